@@ -1,0 +1,1 @@
+"""Formulas, frames, hypotheses and files in; one Design out."""

@@ -1,0 +1,60 @@
+"""The one object that the front end hands on: clean arrays for the rows in use."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import pandas as pd
+
+from fastsandwich.arrays import Codes, Matrix, Vector
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A clustering or an absorbed factor. Every label has at least one row."""
+
+    name: str
+    codes: Codes  # (n,), positions in `labels`
+    labels: pd.Index  # sorted
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Further rows, encoded as the fitted ones were. A missing value gives NaN."""
+
+    regressors: Matrix  # (k, m)
+    offset: Vector | None
+    index: pd.Index
+
+
+class Source(Protocol):
+    """What a fit remembers of its data. Picklable, and deaf to later changes of the data."""
+
+    def clusters(self, cluster: Any) -> tuple[Grouping, ...]:
+        """Return another clustering of the rows in use; a missing label raises."""
+
+    def vector(self, values: Any, what: str) -> Vector:
+        """Return a vector as long as the data, or as the rows in use, cut to the rows in use."""
+
+    def encode(self, new_data: Any) -> NewRows:
+        """Return the regressors of new rows."""
+
+
+@dataclass(frozen=True)
+class Design:
+    """A regression ready to solve. Every value is finite and every weight positive."""
+
+    # (k + 1, n), C-contiguous: the regressors, then the response less the offset. Nobody else
+    # holds this array, so the solver overwrites it.
+    columns: Matrix
+    names: tuple[str, ...]
+    response: str
+    formula: str | None
+    offset: Vector | None
+    weights: Vector | None
+    weight_name: str | None
+    clusters: tuple[Grouping, ...]
+    absorbed: tuple[Grouping, ...]  # with any, `columns` has no intercept
+    index: pd.Index
+    n_missing: int
+    n_zero_weight: int
+    source: Source

@@ -1,0 +1,1 @@
+"""Variances, degrees of freedom, tests and the bootstrap: NumPy in, NumPy out."""

@@ -1,0 +1,72 @@
+"""The thread pool that runs kernels over fixed blocks of work.
+
+Callers cut their work by its size alone and add the results in order, so the thread count never
+changes a bit of the answer.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from numbers import Integral
+from threading import current_thread
+from typing import TypeVar
+
+from fastsandwich.errors import FastSandwichError
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+_WORKER_NAME = "fastsandwich"
+_chosen: int | None = None
+
+
+def set_threads(n: int | None) -> None:
+    """Set how many threads the kernels use. Results do not depend on it.
+
+    `None` restores the default: the environment variable FASTSANDWICH_THREADS, or else the
+    cores that this process may use.
+
+    >>> set_threads(1)
+    >>> set_threads(None)
+    """
+    global _chosen
+    if n is not None and (isinstance(n, bool) or not isinstance(n, Integral) or n < 1):
+        raise FastSandwichError(f"The thread count must be a whole number from 1 up; got {n!r}.")
+    _chosen = None if n is None else int(n)
+
+
+def thread_count() -> int:
+    """Return the number of threads in force."""
+    if _chosen is not None:
+        return _chosen
+    if setting := os.environ.get("FASTSANDWICH_THREADS", "").strip():
+        if not setting.isdecimal() or int(setting) < 1:
+            raise FastSandwichError(
+                f"FASTSANDWICH_THREADS must be a whole number from 1 up; it is {setting!r}."
+            )
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@lru_cache(maxsize=1)
+def _pool(size: int, process: int) -> ThreadPoolExecutor:
+    # The process is part of the key because a forked child has none of its parent's threads.
+    return ThreadPoolExecutor(size, thread_name_prefix=_WORKER_NAME)
+
+
+def run(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
+    """Return `work(task)` for each task, in order. A single task skips the pool."""
+    # A worker that waited on the pool could wait for itself.
+    if len(tasks) < 2 or thread_count() == 1 or current_thread().name.startswith(_WORKER_NAME):
+        return [work(task) for task in tasks]
+    return list(_pool(thread_count(), os.getpid()).map(work, tasks))
+
+
+def spans(total: int, least: int, most: int = 16) -> list[tuple[int, int]]:
+    """Cut range(total) into at most `most` equal (start, stop) spans of at least `least`."""
+    count = min(most, total // max(least, 1))
+    count = max(1, count - count % 2)
+    return [(total * i // count, total * (i + 1) // count) for i in range(count)]
