@@ -1,0 +1,186 @@
+"""The cluster-robust sandwiches, on condensed rows.
+
+The estimators see a cluster through the inner products of [Q_s û_s] alone, so a tall cluster
+can stand as the triangle of its QR. No cluster then has more than k + 1 rows, and the adjustment
+(I − P_ss)^(−power) is a small matrix whatever the cluster's size.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsandwich import threads
+from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
+from fastsandwich.inference.solution import Solution
+from fastsandwich.kernels import clusters as kernels
+
+# A span of this many numbers stays in cache while its rows are gathered by cluster.
+_SPAN_CELLS = 200_000
+
+
+class Sorted(NamedTuple):
+    """Cluster s holds the rows order[starts[s]:starts[s + 1]]."""
+
+    order: Codes
+    starts: Codes
+
+
+class _Piece(NamedTuple):
+    """A run of clusters, condensed and adjusted."""
+
+    rows: Matrix  # Q, then û
+    starts: Codes
+    adjusted: Matrix
+    lost: Matrix
+
+
+def sort_rows(codes: Codes, n_clusters: int, first: int = 0) -> Sorted:
+    """Sort the rows, numbered from `first`, by cluster."""
+    order, starts = np.empty(len(codes), np.int64), np.zeros(n_clusters + 2, np.int64)
+    kernels.sort_by_code(codes, first, order, starts)
+    return Sorted(order, starts[:-1])
+
+
+def condense(data: Matrix, order: Codes, starts: Codes) -> tuple[Matrix, Codes]:
+    """Return the clusters' condensed rows, and where each cluster starts among them."""
+    new_starts = np.zeros_like(starts)
+    np.cumsum(np.minimum(starts[1:] - starts[:-1], len(data)), out=new_starts[1:])
+    rows = np.empty((len(data), new_starts[-1]))
+    kernels.condense(data, order, starts, rows)
+    return rows, new_starts
+
+
+def _condense_spans(data: Matrix, codes: Codes, n_clusters: int) -> tuple[Matrix, Codes]:
+    """Condense spans of rows apart. It spreads even one huge cluster over the threads."""
+    least = max(_SPAN_CELLS // len(data), 16 * n_clusters * len(data))
+    spans = threads.spans(len(codes), least, most=len(codes))
+    if len(spans) == 1:
+        return data, codes
+
+    def part(span: tuple[int, int]) -> tuple[Matrix, Codes]:
+        rows, starts = condense(data, *sort_rows(codes[slice(*span)], n_clusters, span[0]))
+        return rows, np.repeat(np.arange(n_clusters), np.diff(starts))
+
+    rows, labels = zip(*threads.run(part, spans), strict=True)
+    return np.hstack(rows), np.concatenate(labels)
+
+
+@lru_cache
+def _binomial_series(power: float) -> Vector:
+    """Return the Taylor coefficients of (1 − x)^(−power)."""
+    j = np.arange(kernels.SERIES_TERMS if power else 1)
+    return np.concatenate([[1.0], np.cumprod((power + j) / (j + 1))])
+
+
+def _apply(
+    q: Matrix, starts: Codes, series: Vector, function: Callable[[Vector], Vector]
+) -> tuple[Matrix, Matrix]:
+    """Return function(P_ss) Q_s for each cluster, and the sum of squares of what is singular."""
+    out, lost = np.empty_like(q), np.zeros((len(q), len(q)))
+    left = np.empty(len(starts) - 1, dtype=bool)
+    kernels.apply_series(q, starts, series, out, left)
+    firsts, sizes = starts[:-1][left], (starts[1:] - starts[:-1])[left]
+    for size in set(sizes.tolist()):
+        positions = firsts[sizes == size, None] + np.arange(size)
+        rows = q.T[positions]
+        values, vectors = np.linalg.eigh(rows @ rows.transpose(0, 2, 1))
+        turned = vectors.transpose(0, 2, 1) @ rows
+        out.T[positions] = vectors @ (function(values)[..., None] * turned)
+        singular = turned[1 - values < SINGULAR]
+        lost += singular.T @ singular
+    return out, lost
+
+
+class ClusterSandwich(Sandwich):
+    """CR0 to CR3, where the largest absorbed factor, if any, drops out of the adjustment."""
+
+    def __init__(
+        self, solution: Solution, codes: Codes, power: float, scale: float, data: Matrix
+    ) -> None:
+        super().__init__(solution, codes, scale)
+        self._power, self._basis, k = power, data[:-1], len(solution.q)
+        self._data, codes = _condense_spans(data, codes, self.n_clusters)
+        self._sorted = sort_rows(codes, self.n_clusters)
+        cuts = [stop for _, stop in threads.spans(len(codes), _SPAN_CELLS // 4 // len(data))]
+        edges = sorted({0, *np.searchsorted(self._sorted.starts, cuts).tolist()})
+        self._runs = list(zip(edges[:-1], edges[1:], strict=True))
+        self._kept: dict[tuple[int, int], _Piece] = {}
+
+        def part(run: tuple[int, int]) -> tuple[Matrix, Matrix]:
+            piece = self._piece(run)
+            scores = np.empty((k, run[1] - run[0]))
+            kernels.segment_sums(piece.adjusted[:k], piece.rows[-1], piece.starts, scores)
+            return scores, piece.lost[:k, :k]
+
+        self._scores, lost = zip(*threads.run(part, self._runs), strict=True)
+        self.meat = np.add.reduce([scores @ scores.T for scores in self._scores])
+        self.lost = np.add.reduce(lost)
+
+    def _rows(self, run: tuple[int, int]) -> tuple[Matrix, Codes]:
+        if run in self._kept:
+            return self._kept[run][:2]
+        return condense(self._data, self._sorted.order, self._sorted.starts[run[0] : run[1] + 1])
+
+    def _piece(self, run: tuple[int, int]) -> _Piece:
+        if run in self._kept:
+            return self._kept[run]
+        rows, starts = self._rows(run)
+        series = _binomial_series(self._power)
+        adjusted, lost = _apply(
+            rows[:-1], starts, series, lambda values: inverse_power(1 - values, self._power)
+        )
+        piece = _Piece(rows, starts, adjusted, lost)
+        # Tiny clusters do not shrink, and keeping them would triple the memory.
+        if 4 * rows.shape[1] * len(self._runs) <= max(self._basis.shape[1], 20_000):
+            self._kept[run] = piece
+        return piece
+
+    def _padded(self, loadings: Matrix) -> Matrix:
+        padded = np.zeros((len(loadings), len(self._basis)))
+        padded[:, : loadings.shape[1]] = loadings
+        return padded
+
+    def scores(self, loadings: Matrix) -> Matrix:
+        return np.hstack([loadings @ scores for scores in self._scores])
+
+    def row_weights(self, loadings: Matrix) -> Matrix:
+        """Return a_s = Q_s d_s, where d_s = l + Q_s' g(P_ss) Q_s l and 1 + x g(x) = (1 − x)^−p."""
+        if self._power == 0:
+            return loadings @ self.solution.q
+        padded, series = self._padded(loadings), _binomial_series(self._power)[1:]
+
+        def excess(values: Vector) -> Vector:
+            small = np.polynomial.polynomial.polyval(values, series)
+            large = (inverse_power(1 - values, self._power) - 1) / np.maximum(values, 0.1)
+            return np.where(values < 0.1, small, large)
+
+        def part(run: tuple[int, int]) -> Matrix:
+            rows, starts = self._rows(run)
+            steps = np.empty((*padded.shape, run[1] - run[0]))
+            shifts = padded @ _apply(rows[:-1], starts, series, excess)[0]
+            for shift, step in zip(shifts, steps, strict=True):
+                kernels.segment_sums(rows[:-1], shift, starts, step)
+            return steps
+
+        directions = padded[..., None] + np.concatenate(threads.run(part, self._runs), axis=2)
+        out = np.empty((len(loadings), self._basis.shape[1]))
+        for a, d in zip(out, directions, strict=True):
+            kernels.spread(self._basis, d.T.copy(), self.codes, a)
+        return out
+
+    def traces(self, loadings: Matrix) -> tuple[Matrix, Matrix] | None:
+        if self.crossed or len(self._basis) < len(self.solution.full_data) - 1:
+            return None
+        padded, width = self._padded(loadings), len(self._basis)
+
+        def part(run: tuple[int, int]) -> tuple[Matrix, Matrix]:
+            rows, starts, adjusted, _ = self._piece(run)
+            sums, grams = np.zeros((len(padded), 3)), np.zeros((len(padded), width, width))
+            kernels.cluster_traces(rows[:-1], adjusted, starts, padded, sums, grams)
+            return sums, grams
+
+        sums, grams = zip(*threads.run(part, self._runs), strict=True)
+        return np.add.reduce(sums), np.add.reduce(grams)

@@ -1,0 +1,103 @@
+"""The table of variance estimators. Everything that names or scales one reads it here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from fastsandwich.arrays import Vector
+from fastsandwich.errors import FastSandwichError, choose
+
+
+class Counts(NamedTuple):
+    """What the scale factors depend on."""
+
+    n: float
+    k: int  # every absorbed level included
+    k_unnested: int  # less the effects nested in the clusters
+    g: int
+    g_least: int  # the smallest G of a multiway clustering
+
+
+SCALES: dict[str, Callable[[Counts], float]] = {
+    "1": lambda c: 1.0,
+    "n/(n-k)": lambda c: c.n / (c.n - c.k),
+    "G/(G-1)": lambda c: c.g / (c.g - 1),
+    "(G-1)/G": lambda c: (c.g - 1) / c.g,
+    "G/(G-1) * (n-1)/(n-k)": lambda c: c.g / (c.g - 1) * (c.n - 1) / (c.n - c.k),
+    "G/(G-1) * (n-1)/(n-k), nested effects not in k": lambda c: (
+        c.g_least / (c.g_least - 1) * (c.n - 1) / (c.n - c.k_unnested)
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Residuals are multiplied by (I − P_ss)^(−power), and the variance by the scale."""
+
+    name: str
+    kind: Literal["classical", "rows", "clusters", "max"]
+    description: str
+    # A function gives each row its own power, from its leverage over the mean leverage.
+    power: float | Callable[[Vector], Vector] = 0.0
+    scale: str = "1"
+    dof: str | None = None  # the default, where the estimator has its own
+
+    def __reduce__(self) -> tuple[Callable[[str], "Estimator"], tuple[str]]:
+        return _named, (self.name,)
+
+
+_HC = "heteroskedasticity-consistent"
+_TABLE = (
+    Estimator("classical", "classical", "homoskedastic"),
+    Estimator("HC0", "rows", _HC),
+    Estimator("HC1", "rows", _HC, scale="n/(n-k)"),
+    Estimator("HC2", "rows", _HC, 0.5, dof="BM"),
+    Estimator("HC3", "rows", _HC, 1.0),
+    Estimator("HC4", "rows", _HC, lambda r: np.minimum(r, 4) / 2),
+    Estimator("HC4m", "rows", _HC, lambda r: (np.minimum(r, 1) + np.minimum(r, 1.5)) / 2),
+    Estimator("HC5", "rows", _HC, lambda r: np.minimum(r, max(4, 0.7 * r.max())) / 4),
+    Estimator("Neyman", "rows", "two-sample", 0.5, dof="Welch"),
+    Estimator("max-HC0", "max", "the larger of classical and HC0"),
+    Estimator("max-HC2", "max", "the larger of classical and HC2", 0.5),
+    Estimator("CR0", "clusters", "Liang-Zeger"),
+    Estimator("CR1", "clusters", "Liang-Zeger", scale="G/(G-1)"),
+    Estimator("CR1S", "clusters", "Liang-Zeger as in Stata", scale="G/(G-1) * (n-1)/(n-k)"),
+    Estimator(
+        "CRV1",
+        "clusters",
+        "Liang-Zeger as in fixest",
+        scale="G/(G-1) * (n-1)/(n-k), nested effects not in k",
+    ),
+    Estimator("CR2", "clusters", "Bell-McCaffrey", 0.5, dof="BM"),
+    Estimator("CR3", "clusters", "leave-one-cluster-out", 1.0),
+    Estimator("CV3", "clusters", "cluster jackknife", 1.0, "(G-1)/G"),
+)
+ESTIMATORS = {estimator.name: estimator for estimator in _TABLE}
+_WITH_CLUSTERS = {"HC0": "CR0", "HC1": "CR1S", "HC2": "CR2", "HC3": "CR3", "stata": "CR1S"}
+_WITHOUT_CLUSTERS = {"stata": "HC1"}
+
+
+def _named(name: str) -> Estimator:
+    return ESTIMATORS[name]
+
+
+def applies(estimator: Estimator, ways: int) -> bool:
+    """Return whether the estimator is defined with this many clusterings."""
+    if estimator.kind == "classical":
+        return True
+    return (estimator.kind == "clusters") == (ways > 0) and (ways < 2 or estimator.power == 0)
+
+
+def find_estimator(vcov: str | None, ways: int) -> Estimator:
+    """Return the estimator that `vcov` means with this many clusterings, or raise."""
+    if vcov is None:
+        return ESTIMATORS[("HC2", "CR2", "CR1S")[min(ways, 2)]]
+    name = choose("vcov", vcov, [*ESTIMATORS, "stata"])
+    estimator = ESTIMATORS[(_WITH_CLUSTERS if ways else _WITHOUT_CLUSTERS).get(name, name)]
+    if applies(estimator, ways):
+        return estimator
+    valid = ", ".join(other.name for other in _TABLE if applies(other, ways))
+    cause = ("needs cluster=", "has no clustered form", "has no multiway form")[min(ways, 2)]
+    raise FastSandwichError(f"vcov={name!r} {cause}. Here you can use {valid}.")

@@ -1,0 +1,91 @@
+"""Overwrite a design with its orthonormal basis and residuals, dropping collinear columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsandwich import threads
+from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.errors import FastSandwichError
+from fastsandwich.kernels.factor import orthogonalise, triangularise
+
+# X R⁻¹ is orthonormal to about eps times the condition number; past this it is refined.
+_REFINE_ABOVE = 300.0
+
+
+class Factorisation(NamedTuple):
+    """X = QR for the kept columns, and y = Qγ + û."""
+
+    data: Matrix  # (k + 1, n): the columns of Q, then û
+    kept: Codes
+    loadings: Matrix  # R⁻¹: row j is l for coefficient j
+    coef: Vector
+    norms: Vector  # of the kept columns, then of y
+    residual_norm: float
+
+
+def row_spans(n: int, k: int) -> list[tuple[int, int]]:
+    """Cut n rows of k columns into spans that are each worth a thread's while."""
+    return threads.spans(n, max(4 * k, 400_000 // (k * k + 8)))
+
+
+def triangle(data: Matrix) -> Matrix:
+    """Return the R of a QR factorisation of the columns held in `data`."""
+    size, n = data.shape
+
+    def part(span: tuple[int, int]) -> Matrix:
+        r = np.zeros((size, size))
+        triangularise(data, *span, r)
+        return r
+
+    r, *others = threads.run(part, row_spans(n, size))
+    for other in others:
+        triangularise(other.T.copy(), 0, size, r)
+    return r
+
+
+def _drop_collinear(r: Matrix, floors: Vector) -> tuple[Matrix, Codes]:
+    """Drop, from left to right as `lm` does, each column that the kept ones nearly span."""
+    kept = np.arange(len(r) - 1)
+    while (short := np.abs(r.diagonal()[:-1]) <= floors[kept]).any():
+        j = int(short.argmax())
+        row = np.delete(r[j], j)[:, None]
+        r, kept = np.delete(np.delete(r, j, axis=0), j, axis=1), np.delete(kept, j)
+        triangularise(row, 0, 1, r)
+    return r, kept
+
+
+def _divide(data: Matrix, r: Matrix) -> tuple[Matrix, Vector]:
+    """Overwrite [X y] with [Q û], given its triangle; return R⁻¹ and the coefficients."""
+    unit = r.copy()
+    unit[-1, -1] = 1.0
+    threads.run(lambda span: orthogonalise(data, *span, unit), row_spans(data.shape[1], len(r)))
+    # LU needs no pivoting on a triangle, so this is back substitution.
+    inverse = np.linalg.inv(unit)
+    return inverse[:-1, :-1], -inverse[:-1, -1]
+
+
+def factorise(data: Matrix, tol: float, norms: Vector | None = None) -> Factorisation:
+    """Factorise [X y] in place. `norms` are the columns' lengths before any demeaning."""
+    r = triangle(data)
+    if norms is None:
+        norms = np.hypot.reduce(r, axis=0)
+    if not 1e-135 < norms.min() <= norms.max() < 1e150:
+        if not norms.max() < 1e150 or data[norms <= 1e-135].any():
+            raise FastSandwichError(
+                "A column is too large or too small to square (beyond about 1e-135 to 1e150). "
+                "Rescale it."
+            )
+    r, kept = _drop_collinear(r, tol * norms[:-1])
+    if len(r) < len(data):
+        sources = [*kept, len(data) - 1]
+        for target, source in enumerate(sources):
+            data[target] = data[source]
+        data, norms = data[: len(r)], norms[sources]
+    loadings, coef = _divide(data, r)
+    condition = np.abs(loadings * norms[:-1, None]).max(initial=0.0)
+    if condition > _REFINE_ABOVE or norms[-1] > _REFINE_ABOVE * abs(r[-1, -1]):
+        r = triangle(data)
+        correction, step = _divide(data, r)
+        loadings, coef = loadings @ correction, coef + loadings @ step
+    return Factorisation(data, kept, loadings, coef, norms, abs(float(r[-1, -1])))

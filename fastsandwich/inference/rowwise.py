@@ -1,0 +1,71 @@
+"""The heteroskedasticity-consistent sandwiches: each row is scaled by f_i = (1 − h_i)^(−power)."""
+
+import numpy as np
+
+from fastsandwich import threads
+from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.inference.estimators import Estimator
+from fastsandwich.inference.factorise import row_spans
+from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
+from fastsandwich.inference.solution import Solution
+from fastsandwich.kernels.leverage import row_meat, row_traces
+
+
+def _residual_variances(solution: Solution, w: Vector) -> Vector:
+    """Return Var(û_i) for errors of unit variance: [(I − P) W (I − P)]_ii / w_i."""
+    q = solution.full_data[:-1]
+    spread = np.einsum("ji,ji->i", (q * w) @ q.T @ q, q)
+    if solution.effects:
+        f = solution.effects.largest
+        spread += f.data**2 * np.bincount(f.indices, w * f.data**2)[f.indices]
+        for column in q:
+            spread += 2 * column * (f @ (f.T @ (w * column)))
+    return 1 - 2 * solution.leverage + spread / w
+
+
+class RowSandwich(Sandwich):
+    """HC0 to HC5."""
+
+    def __init__(self, solution: Solution, estimator: Estimator, scale: float) -> None:
+        super().__init__(solution, None, scale)
+        q, power, effects = solution.q, estimator.power, solution.effects
+        if power == 0 and effects and not effects.cheap:
+            # The leverage would serve the warnings alone, so a lower bound will do.
+            h = effects.largest.data**2 + np.einsum("ji,ji->i", q, q)
+        else:
+            h = solution.leverage
+        if self.copies is not None:
+            h = h / self.copies
+        gap = 1 - h
+        singular = np.flatnonzero(gap < SINGULAR)
+        self.lost = q[:, singular] @ q[:, singular].T
+        if power == 0.5 and (w := solution.weights_of("sampling")) is not None:
+            gap = _residual_variances(solution, w)
+            gap[singular] = 0.0
+        self._factors = inverse_power(
+            gap, power(h * (solution.nobs / solution.rank)) if callable(power) else power
+        )
+        factors = self._factors if self.copies is None else self._factors / np.sqrt(self.copies)
+
+        def part(span: tuple[int, int]) -> Matrix:
+            meat = np.zeros((len(q), len(q)))
+            row_meat(q, solution.residuals, factors, *span, meat)
+            return meat
+
+        self.meat = np.add.reduce(threads.run(part, row_spans(len(h), len(q))))
+
+    def row_weights(self, loadings: Matrix) -> Matrix:
+        return loadings @ self.solution.q * self._factors
+
+    def traces(self, loadings: Matrix) -> tuple[Matrix, Matrix] | None:
+        if self.solution.effects or self.copies is not None:
+            return None
+        q, h = self.solution.q, self.solution.leverage
+
+        def part(span: tuple[int, int]) -> tuple[Matrix, Matrix]:
+            sums, grams = np.zeros((len(loadings), 3)), np.zeros((len(loadings), len(q), len(q)))
+            row_traces(q, h, self._factors, loadings, *span, sums, grams)
+            return sums, grams
+
+        sums, grams = zip(*threads.run(part, row_spans(len(h), len(q))), strict=True)
+        return np.add.reduce(sums), np.add.reduce(grams)

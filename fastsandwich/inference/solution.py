@@ -1,0 +1,164 @@
+"""The least-squares solution, which every estimator and clustering of a fit shares."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastsandwich import threads
+from fastsandwich.arrays import Codes, Mask, Matrix, Vector
+from fastsandwich.errors import FastSandwichError
+from fastsandwich.inference.factorise import factorise, row_spans
+from fastsandwich.inference.weights import Weights
+from fastsandwich.kernels.leverage import add_leverages
+
+if TYPE_CHECKING:
+    from fastsandwich.inference.absorb import Effects
+
+EPS = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """X = QR and û, for rows scaled by √w and cleared of any absorbed effects."""
+
+    data: Matrix  # (k + 1, n): the columns of Q, then û
+    kept: Codes  # which of the design's columns these are
+    loadings: Matrix  # (k, k): row j is l = R⁻ᵀe_j
+    coef: Vector
+    response: Vector  # unscaled
+    weights: Weights | None
+    effects: "Effects | None"
+    intercept: int | None  # position among the kept columns
+    arms: Mask | None  # the two groups, where X is an intercept and one binary regressor
+    nobs: int
+    rank: int  # absorbed levels included
+    rss: float  # zero for a perfect fit
+    within_tss: float
+    noise: float  # the rounding error in one residual
+
+    @property
+    def q(self) -> Matrix:
+        """The orthonormal basis of the regressors, shape (k, n)."""
+        return self.data[:-1]
+
+    @property
+    def residuals(self) -> Vector:
+        """û, scaled by √w."""
+        return self.data[-1]
+
+    @property
+    def df_resid(self) -> int:
+        """n − k."""
+        return self.nobs - self.rank
+
+    @property
+    def sigma(self) -> float:
+        """The residual standard error."""
+        return float(np.sqrt(self.rss / self.df_resid))
+
+    def weights_of(self, kind: str) -> Vector | None:
+        """Return the weights if they follow this convention."""
+        return self.weights.values if self.weights and self.weights.kind == kind else None
+
+    def unscaled(self, rows: Vector) -> Vector:
+        """Return a copy of a row vector, on the scale of the data."""
+        return rows / self.weights.root if self.weights else rows.copy()
+
+    @cached_property
+    def full_data(self) -> Matrix:
+        """`data` with a basis of the further absorbed factors between Q and û.
+
+        The projection is then P_F + QQ', where F is the largest absorbed factor.
+        """
+        if self.effects is None or not self.effects.n_further:
+            return self.data
+        return self.effects.extend(self.data)
+
+    @cached_property
+    def leverage(self) -> Vector:
+        """The diagonal of the projection, absorbed effects included."""
+        q = self.full_data[:-1]
+        h = self.effects.largest.data**2 if self.effects else np.zeros(q.shape[1])
+        threads.run(lambda span: add_leverages(q, *span, h), row_spans(len(h), len(q)))
+        return h
+
+    @cached_property
+    def tss(self) -> float:
+        """The total sum of squares, about the mean where the model has one."""
+        y, w = self.response, self.weights.values if self.weights else None
+        if self.intercept is not None or self.effects:
+            y = y - y[0]
+            y -= np.average(y, weights=w)
+        return float(y @ (y if w is None else w * y))
+
+
+def _find_intercept(x: Matrix) -> int | None:
+    for j in np.flatnonzero((x[:, 0] == x[:, -1]) & (x[:, 0] != 0)):
+        if (x[j, :64] == x[j, 0]).all() and (x[j] == x[j, 0]).all():
+            return int(j)
+    return None
+
+
+def _find_arms(x: Vector) -> Mask | None:
+    second = x != x[0]
+    return second if second.any() and (second == (x == x[second.argmax()])).all() else None
+
+
+def solve(
+    columns: Matrix, weights: Weights | None, factors: Sequence[Codes], tol: float
+) -> Solution:
+    """Solve the regression whose regressors and response are `columns`, overwriting them."""
+    response = columns[-1].copy()
+    intercept = _find_intercept(columns[:-1])
+    arms = None
+    if len(columns) == 3 and intercept is not None and not factors:
+        arms = _find_arms(columns[1 - intercept])
+    if weights:
+        columns *= weights.root
+
+    effects, norms, within_tss = None, None, np.nan
+    if factors:
+        from fastsandwich.inference.absorb import Effects
+
+        effects = Effects(factors, weights.root if weights else np.ones(len(response)))
+        norms = np.sqrt(np.einsum("ji,ji->j", columns, columns))
+        effects.demean(columns)
+        within_tss = float(columns[-1] @ columns[-1])
+    data, kept, loadings, coef, norms, residual_norm = factorise(columns, tol, norms)
+
+    counted = weights is not None and weights.kind == "frequency"
+    nobs = int(weights.values.sum()) if weights and counted else len(response)
+    rank = len(kept) + (effects.rank if effects else 0)
+    if nobs <= rank:
+        raise FastSandwichError(
+            f"Too few rows: n = {nobs:,} is not more than the k = {rank:,} parameters they "
+            "identify, so no residual degrees of freedom are left. Add rows or drop terms."
+        )
+    if not len(kept):
+        raise FastSandwichError(
+            "No regressor is left to estimate: each is zero or collinear with the absorbed "
+            "effects. Add a regressor that varies."
+        )
+    rounding = (effects.precision if effects else 4 * EPS) * (norms[-1] + np.abs(coef) @ norms[:-1])
+    if residual_norm <= rounding:
+        data[-1], residual_norm = 0.0, 0.0
+    has_intercept = intercept is not None and intercept in kept
+    return Solution(
+        data=data,
+        kept=kept,
+        loadings=np.ascontiguousarray(loadings),
+        coef=coef,
+        response=response,
+        weights=weights,
+        effects=effects,
+        intercept=kept.tolist().index(intercept) if has_intercept else None,
+        arms=arms if len(kept) == 2 else None,
+        nobs=nobs,
+        rank=rank,
+        rss=residual_norm**2,
+        within_tss=within_tss,
+        noise=float(rounding / np.sqrt(nobs)),
+    )
