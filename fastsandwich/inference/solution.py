@@ -85,14 +85,32 @@ class Solution:
         threads.run(lambda span: add_leverages(q, *span, h), row_spans(len(h), len(q)))
         return h
 
+    @property
+    def centred(self) -> bool:
+        """Whether the model fits a mean."""
+        return self.intercept is not None or self.effects is not None
+
     @cached_property
-    def tss(self) -> float:
-        """The total sum of squares, about the mean where the model has one."""
+    def r2(self) -> float:
+        """1 − RSS/TSS, with TSS about the mean where the model fits one."""
         y, w = self.response, self.weights.values if self.weights else None
-        if self.intercept is not None or self.effects:
+        if self.centred:
             y = y - y[0]
             y -= np.average(y, weights=w)
-        return float(y @ (y if w is None else w * y))
+        tss = float(y @ (y if w is None else w * y))
+        return max(0.0, 1 - self.rss / tss) if tss else np.nan
+
+    @property
+    def adj_r2(self) -> float:
+        """R² adjusted for the number of parameters."""
+        return 1 - (1 - self.r2) * (self.nobs - self.centred) / self.df_resid
+
+    @property
+    def within_r2(self) -> float | None:
+        """R² after the absorbed effects are removed."""
+        if self.effects is None:
+            return None
+        return 1 - self.rss / self.within_tss if self.within_tss else np.nan
 
 
 def _find_intercept(x: Matrix) -> int | None:

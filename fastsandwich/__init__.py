@@ -1,0 +1,53 @@
+"""Regression inference that stays honest in small samples and is fast at any size."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from fastsandwich.errors import FastSandwichError, FastSandwichWarning
+from fastsandwich.threads import set_threads
+
+__version__ = "0.1.0"
+__all__ = [
+    "FastSandwichError",
+    "FastSandwichWarning",
+    "Fit",
+    "KnownErrors",
+    "datasets",
+    "fit",
+    "fit_arrays",
+    "from_statsmodels",
+    "read_table",
+    "set_threads",
+    "simulate",
+]
+
+if TYPE_CHECKING:
+    from fastsandwich import datasets, simulate
+    from fastsandwich.api import fit, fit_arrays, from_statsmodels
+    from fastsandwich.frontend.files import read_table
+    from fastsandwich.inference.dof import KnownErrors
+    from fastsandwich.result import Fit
+
+# These load on first use, so that `fastsandwich --help` need not wait for Numba and pandas.
+_HOMES = {
+    "Fit": "result",
+    "KnownErrors": "inference.dof",
+    "datasets": "datasets",
+    "fit": "api",
+    "fit_arrays": "api",
+    "from_statsmodels": "api",
+    "read_table": "frontend.files",
+    "simulate": "simulate",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = import_module(f"{__name__}.{_HOMES[name]}")
+    globals()[name] = module if name == _HOMES[name] else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,130 @@
+"""Tests and intervals for linear combinations of the coefficients, predictions among them."""
+
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.errors import FastSandwichError, check_level, choose, listing, warn
+from fastsandwich.frontend.hypotheses import parse_hypotheses
+from fastsandwich.inference.dof import error_model
+from fastsandwich.inference.joint import TESTS, joint_test
+from fastsandwich.inference.moments import ErrorModel
+from fastsandwich.inference.student import ALTERNATIVES, COLUMNS, t_tests
+from fastsandwich.model import Model
+
+
+@dataclass(frozen=True, repr=False)
+class Wald:
+    """A joint test. Where it is NaN, `reason` says why."""
+
+    statistic: float
+    dof_num: int
+    dof_den: float
+    pvalue: float
+    reason: str | None
+    test: str
+    hypotheses: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        title = f"Wald test ({self.test}) of {', '.join(self.hypotheses)}"
+        if self.reason:
+            return f"{title}\nNaN: {self.reason}"
+        name = f"F({self.dof_num}, {self.dof_den:.6g})"
+        if self.test == "chi2":
+            name = f"chi2({self.dof_num})"
+        p = f"= {self.pvalue:.4g}" if self.pvalue >= 1e-300 else "< 1e-300"
+        return f"{title}\n{name} = {self.statistic:.6g}, p {p}"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
+
+def _errors(model: Model, loadings: Matrix, labels: Any) -> Vector:
+    se = model.variance.errors(loadings)
+    for note in model.cautions(loadings, se, labels):
+        warn(note)
+    return se
+
+
+def contrast(model: Model, hypotheses: Any, alternative: str) -> pd.DataFrame:
+    """Return a t test of each hypothesis."""
+    alternative = choose("alternative", alternative, ALTERNATIVES)
+    parsed = parse_hypotheses(hypotheses, model.design.names)
+    weights = model.kept_weights(parsed.weights)
+    loadings = weights @ model.solution.loadings
+    se = _errors(model, loadings, parsed.labels)
+    estimate, dof = weights @ model.solution.coef, model.dof_of(loadings, se)
+    table = t_tests(estimate, se, dof, model.level, parsed.values, alternative)
+    return pd.DataFrame(table, index=list(parsed.labels), columns=list(COLUMNS))
+
+
+def default_test(model: Model) -> str:
+    """Return the joint test that agrees with the model's t tests."""
+    return "HTZ" if model.counted_dof() is None else "F"
+
+
+def restrictions_test(
+    model: Model, weights: Matrix, values: Vector, test: str, labels: tuple[str, ...]
+) -> Wald:
+    """Test weights · β = values, for weights on the kept columns."""
+    if model.estimator.kind == "max":
+        raise FastSandwichError(
+            f"vcov={model.estimator.name!r} has no matrix, so no joint test. Use vcov='HC2'."
+        )
+    counted = model.counted_dof()
+    dof: float | ErrorModel
+    if test != "HTZ":
+        dof = counted or float((model.n_clusters or model.solution.df_resid + 1) - 1)
+    elif model.sandwich is None:
+        raise FastSandwichError("test='HTZ' needs a one-way HC or CR estimator. Use test='F'.")
+    else:
+        dof = error_model(model.sandwich, "BM" if counted else model.rule)
+    loadings, gaps = weights @ model.solution.loadings, weights @ model.solution.coef - values
+    outcome = joint_test(model.variance, loadings, gaps, test, dof, model.n_clusters)
+    return Wald(*outcome, test, labels)
+
+
+def wald(model: Model, hypotheses: Any, test: str | None) -> Wald:
+    """Return the joint test of the hypotheses."""
+    test = default_test(model) if test is None else choose("test", test, TESTS)
+    parsed = parse_hypotheses(hypotheses, model.design.names)
+    weights = model.kept_weights(parsed.weights)
+    result = restrictions_test(model, weights, parsed.values, test, tuple(parsed.labels))
+    if result.reason:
+        warn(f"The Wald test is NaN: {result.reason}. Test fewer restrictions.")
+    else:
+        _errors(model, weights @ model.solution.loadings, parsed.labels)
+    return result
+
+
+def predict(
+    model: Model, new_data: Any, interval: bool, level: float | None
+) -> pd.Series | pd.DataFrame:
+    """Return the fitted means of new rows, with their intervals if asked."""
+    if model.design.absorbed:
+        raise FastSandwichError(
+            "predict needs the absorbed effects, which are not estimated. Write them as "
+            "regressors, such as C(firm); `fitted` has the means of the rows used."
+        )
+    if model.dropped:
+        warn(
+            f"The predictions take the dropped {listing(model.dropped)} as zero. They hold just "
+            "for rows that are collinear in the same way."
+        )
+    rows = model.design.source.encode(new_data)
+    x = rows.regressors[model.solution.kept].T
+    mean = x @ model.solution.coef + (0.0 if rows.offset is None else rows.offset)
+    if not interval:
+        return pd.Series(mean, index=rows.index, name="estimate")
+    known = np.isfinite(mean)
+    loadings = x[known] @ model.solution.loadings
+    se = _errors(model, loadings, rows.index[known])
+    level = model.level if level is None else check_level(level)
+    table = np.full((len(mean), len(COLUMNS)), np.nan)
+    table[known] = t_tests(mean[known], se, model.dof_of(loadings, se), level)
+    frame = pd.DataFrame(table, index=rows.index, columns=list(COLUMNS))
+    return frame.drop(columns=["statistic", "p_value"])

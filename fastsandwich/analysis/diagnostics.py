@@ -1,0 +1,51 @@
+"""Which clusters a coefficient depends on."""
+
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from fastsandwich.errors import FastSandwichError
+from fastsandwich.inference.influence import influence
+from fastsandwich.model import Model
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnostics:
+    """A table by cluster (by row without clusters), and the effective number of clusters."""
+
+    term: str
+    table: pd.DataFrame
+    effective_clusters: float
+
+    def _title(self) -> str:
+        return (
+            f"Diagnostics for {self.term}: {len(self.table):,} units, "
+            f"effectively {self.effective_clusters:,.1f}"
+        )
+
+    def _spread(self) -> pd.DataFrame:
+        return self.table.describe().drop(index=["count", "std"])
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{self._spread()}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{escape(self._title())}</p>{self._spread().to_html()}"
+
+
+def diagnostics(model: Model, term: str) -> Diagnostics:
+    """Return the term's diagnostics under the model's clustering."""
+    clusters = model.design.clusters
+    if len(clusters) > 1:
+        raise FastSandwichError(
+            "diagnostics has no multiway form. Take one clustering at a time, as in "
+            f"using(cluster={clusters[0].name!r}).diagnostics(term)."
+        )
+    measures = influence(
+        model.solution, clusters[0].codes if clusters else None, model.position(term)
+    )
+    index = clusters[0].labels.rename(clusters[0].name) if clusters else model.design.index
+    squares = np.square(measures.partial_leverage) / (1 if clusters else measures.size)
+    return Diagnostics(term, pd.DataFrame(measures._asdict(), index=index), 1 / squares.sum())

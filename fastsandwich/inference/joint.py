@@ -1,0 +1,80 @@
+"""Wald tests of several restrictions at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.errors import FastSandwichError
+from fastsandwich.inference.moments import ErrorModel, wishart_dof
+from fastsandwich.inference.variance import Variance, lengths
+
+TESTS = ("HTZ", "F", "chi2")
+
+
+class Joint(NamedTuple):
+    """A test's outcome. `reason` says why, where it is NaN."""
+
+    statistic: float
+    dof_num: int
+    dof_den: float
+    pvalue: float
+    reason: str | None = None
+
+
+def _undefined(q: int, reason: str) -> Joint:
+    return Joint(np.nan, q, np.nan, np.nan, reason)
+
+
+def orthonormal(loadings: Matrix, gaps: Vector) -> tuple[Matrix, Vector]:
+    """Restate restrictions on orthonormal loadings; the Wald statistic does not change."""
+    scales = lengths(loadings)
+    if len(loadings) <= loadings.shape[1] and scales.all():
+        basis, r = np.linalg.qr((loadings / scales[:, None]).T)
+        if np.abs(r.diagonal()).min() > 1e-13:
+            return basis.T.copy(), np.linalg.solve(r.T, gaps / scales)
+    raise FastSandwichError(
+        "The restrictions are not independent: one repeats or contradicts the others. Remove it."
+    )
+
+
+def joint_test(
+    variance: Variance,
+    loadings: Matrix,
+    gaps: Vector,
+    test: str,
+    dof: float | ErrorModel,
+    n_clusters: int | None,
+) -> Joint:
+    """Test Cβ = r, given the loadings of C and the gaps Cβ̂ − r.
+
+    With W = gaps' V⁻¹ gaps, chi2 refers W to χ²(q), and F refers W/q to F(q, dof). HTZ takes a
+    model of the errors as `dof`, finds the Wishart dof η, and refers W(η − q + 1)/(ηq) to
+    F(q, η − q + 1).
+    """
+    q = len(loadings)
+    unit, gaps = orthonormal(loadings, gaps)
+    if n_clusters and q >= n_clusters and variance.estimator.kind != "classical":
+        return _undefined(
+            q, f"{n_clusters} clusters support at most {n_clusters - 1} restrictions, not {q}"
+        )
+    values, vectors = np.linalg.eigh(unit @ variance.meat @ unit.T)
+    if q == 1:
+        values = variance.errors(unit) ** 2
+    elif values[0] <= max(1e-13 * variance.meat.trace(), variance.floor**2):
+        values[0] = np.nan
+    if np.isnan(values[0]):
+        return _undefined(q, "the estimated covariance of the restrictions is singular")
+    wald = float((np.square(gaps @ vectors) / values).sum())
+    if test == "chi2":
+        return Joint(wald, q, np.inf, float(special.chdtrc(q, wald)))
+    statistic = wald / q
+    if isinstance(dof, ErrorModel):
+        assert variance.sandwich is not None
+        eta = wishart_dof(variance.sandwich, unit, dof)
+        statistic, dof = statistic * (eta - q + 1) / eta, eta - q + 1
+        if not dof > 0:
+            return _undefined(q, f"the data leave no degrees of freedom for {q} restrictions")
+    p = special.chdtrc(q, wald) if np.isinf(dof) else special.fdtrc(q, dof, statistic)
+    return Joint(statistic, q, dof, float(p))

@@ -1,0 +1,197 @@
+"""A solved design under one choice of variance and degrees of freedom."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.errors import FastSandwichError, check_level, listing, unknown, warn
+from fastsandwich.frontend.design import Design
+from fastsandwich.inference.dof import KnownErrors, Rule, find_rule, matched_dof, two_arms
+from fastsandwich.inference.estimators import find_estimator
+from fastsandwich.inference.sandwich import Sandwich
+from fastsandwich.inference.solution import Solution, solve
+from fastsandwich.inference.variance import Variance
+from fastsandwich.inference.weights import make_weights
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options as the user gave them; None leaves one to its default."""
+
+    vcov: str | None
+    dof: Rule | None
+    weight_type: str | None
+    level: float
+
+
+class Model:
+    """The numbers behind a `Fit`. Arrays here cover the kept columns alone."""
+
+    def __init__(
+        self, design: Design, solution: Solution, choices: Choices, variance: Variance | None = None
+    ) -> None:
+        self.design, self.solution, self.choices = design, solution, choices
+        self.level = check_level(choices.level)
+        ways = len(design.clusters)
+        self.estimator = find_estimator(choices.vcov, ways)
+        rule = find_rule(choices.dof, self.estimator, ways)
+        self.rule = self.align(rule) if isinstance(rule, KnownErrors) else rule
+        for grouping in design.clusters:
+            if len(grouping.labels) < 2:
+                raise FastSandwichError(
+                    f"There is only one cluster in {grouping.name!r}; a clustered variance needs "
+                    "at least two. Cluster at a finer level, or leave out cluster=."
+                )
+        if self.estimator.name == "Neyman":
+            two_arms(solution, "vcov='Neyman'")
+        if self.rule == "Welch":
+            two_arms(solution, "dof='Welch'")
+        if variance is None or variance.estimator != self.estimator:
+            variance = Variance(solution, self.estimator, [g.codes for g in design.clusters])
+        self.variance = variance
+        self.se = variance.errors(solution.loadings)
+
+    @property
+    def sandwich(self) -> Sandwich | None:
+        """The one-way sandwich; None for the classical and the multiway variances."""
+        return self.variance.sandwich
+
+    @property
+    def n_clusters(self) -> int | None:
+        """G, the smallest with several clusterings; None without clusters."""
+        return min((len(grouping.labels) for grouping in self.design.clusters), default=None)
+
+    @property
+    def terms(self) -> list[str]:
+        """The kept columns' names."""
+        return [self.design.names[j] for j in self.solution.kept]
+
+    @property
+    def dropped(self) -> list[str]:
+        """The names of the columns dropped as collinear."""
+        kept = set(self.solution.kept.tolist())
+        return [name for j, name in enumerate(self.design.names) if j not in kept]
+
+    def align(self, errors: KnownErrors) -> KnownErrors:
+        """Return the errors with a vector of variances cut to the rows in use."""
+        if np.ndim(errors.variance) == 0:
+            return errors
+        variance = self.design.source.vector(errors.variance, "the variance of KnownErrors")
+        if np.isnan(variance).any():
+            raise FastSandwichError("The variance of KnownErrors is missing on a row in use.")
+        return replace(errors, variance=np.array(variance))
+
+    def position(self, term: str) -> int:
+        """Return where a term stands among the kept columns, or raise."""
+        if term not in self.design.names:
+            raise unknown("term", term, self.design.names)
+        weights = np.array([[name == term for name in self.design.names]], dtype=float)
+        return int(self.kept_weights(weights).argmax())
+
+    def kept_weights(self, weights: Matrix) -> Matrix:
+        """Return contrasts on the kept columns; one that needs a dropped column raises."""
+        used = [self.design.names[j] for j in np.flatnonzero(weights.any(axis=0))]
+        if missing := sorted(set(used) & set(self.dropped)):
+            raise FastSandwichError(
+                f"{listing(missing)} was dropped as collinear, so it has no estimate to test. "
+                "Remove the terms that it duplicates."
+            )
+        return weights[:, self.solution.kept]
+
+    def counted_dof(self) -> float | None:
+        """Return the dof that every contrast shares, or None where each has its own."""
+        if isinstance(self.rule, float):
+            return self.rule
+        counts: dict[Rule, float] = {
+            "normal": np.inf,
+            "residual": float(self.solution.df_resid),
+            "clusters": (self.n_clusters or 0) - 1.0,
+        }
+        return counts.get(self.rule)
+
+    def dof_of(self, loadings: Matrix, se: Vector) -> Vector:
+        """Return each contrast's dof; one that has no standard error has no matched dof."""
+        if (count := self.counted_dof()) is not None:
+            return np.full(len(loadings), count)
+        assert self.sandwich is not None
+        dof, live = np.full(len(loadings), np.nan), ~np.isnan(se)
+        if live.any():
+            dof[live] = matched_dof(self.sandwich, loadings[live], self.rule)
+        return dof
+
+    @cached_property
+    def dof(self) -> Vector:
+        """Each coefficient's dof. All k cost O(nk³), so they wait until they are asked for."""
+        return self.dof_of(self.solution.loadings, self.se)
+
+    def cautions(self, loadings: Matrix, se: Vector, labels: Any) -> list[str]:
+        """Return what the user must know of these contrasts' standard errors."""
+        if not self.solution.rss:
+            return [
+                "The fit is perfect (or the response constant): the residuals are rounding "
+                "noise, so the standard errors and tests are NaN."
+            ]
+        notes, names = [], np.array(labels, dtype=object)
+        if (resting := self.variance.rests_on_one(loadings)).any():
+            cause = (
+                "a single cluster that the model fits exactly in some direction (as with one "
+                "treated cluster, or cluster dummies)"
+                if self.design.clusters
+                else "a row with leverage 1"
+            )
+            notes.append(
+                f"The variance of {listing(names[resting])} cannot be estimated properly: it "
+                f"rests on {cause}. That part is left out, so the standard error is too small."
+            )
+        if (zero := np.isnan(se)).any():
+            notes.append(
+                f"The estimated variance of {listing(names[zero])} is zero up to rounding, so the "
+                "standard error is NaN."
+            )
+        return notes
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """The cautions on the table of coefficients."""
+        notes = self.cautions(self.solution.loadings, self.se, self.terms)
+        if self.variance.repaired:
+            notes.append(
+                "The multiway covariance had negative eigenvalues, which were set to zero. "
+                "One of the clusterings may have too few clusters."
+            )
+        return notes
+
+    def using(self, changes: dict[str, Any]) -> "Model":
+        """Return the model under other choices, on the same factorisation."""
+        design, solution, variance = self.design, self.solution, self.variance
+        if "cluster" in changes:
+            cluster = changes.pop("cluster")
+            clusters = () if cluster is None else design.source.clusters(cluster)
+            design = replace(design, clusters=clusters)
+            weights = make_weights(design.weights, self.choices.weight_type, bool(clusters))
+            if weights and solution.weights and weights.kind != solution.weights.kind:
+                solution = replace(solution, weights=weights)
+        if "vcov" in changes:
+            changes.setdefault("dof", None)
+        elif "dof" not in changes and isinstance(self.rule, KnownErrors):
+            changes["dof"] = self.rule
+        choices = replace(self.choices, **changes)
+        return Model(design, solution, choices, variance if design is self.design else None)
+
+
+def build_model(design: Design, choices: Choices, collinear_tol: float) -> Model:
+    """Solve a design, and warn of the columns that were dropped."""
+    if not isinstance(collinear_tol, int | float) or not 0 <= collinear_tol < 1:
+        raise FastSandwichError(
+            f"collinear_tol must be a number from 0 up to 1, such as 1e-7; got {collinear_tol!r}."
+        )
+    weights = make_weights(design.weights, choices.weight_type, bool(design.clusters))
+    solution = solve(design.columns, weights, [g.codes for g in design.absorbed], collinear_tol)
+    model = Model(replace(design, columns=solution.data), solution, choices)
+    if dropped := model.dropped:
+        others = "earlier columns" + (" or the absorbed effects" if design.absorbed else "")
+        warn(f"Dropped {listing(dropped)}: collinear with {others}. The results there are NaN.")
+    return model

@@ -1,0 +1,302 @@
+"""`Fit`: the face of a fitted regression. It labels what the layers below compute."""
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from fastsandwich.analysis import compare, contrasts, diagnostics
+from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.errors import FastSandwichError, check_level, warn
+from fastsandwich.inference import student
+from fastsandwich.inference.dof import Rule
+from fastsandwich.model import Model
+
+if TYPE_CHECKING:
+    from fastsandwich.report.summary import Facts, Summary
+
+_SAME: Any = object()
+
+
+@lru_cache(maxsize=256)
+def _cached_index(labels: tuple[str, ...]) -> pd.Index:
+    return pd.Index(labels)
+
+
+def _index(labels: tuple[str, ...]) -> pd.Index:
+    # Building an index of strings costs more than a small fit's statistics. The view keeps one
+    # caller's renaming from another.
+    return _cached_index(labels).view()
+
+
+class Fit:
+    """A fitted regression with one variance estimator and one rule for degrees of freedom.
+
+    It is immutable. A pickle passes it between processes; it is not a format for storage.
+
+    >>> import fastsandwich as fs
+    >>> r = fs.fit("wage ~ education + female", fs.datasets.cps1985())
+    >>> r.nobs, round(float(r.coef["education"]), 3)
+    (534, 0.751)
+    """
+
+    _model: Model
+
+    def __init__(self, model: Model) -> None:
+        self.__dict__["_model"] = model
+        for note in model.notes:
+            warn(note)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("A Fit is immutable. Call using() for one with other options.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def _all_terms(self, kept: Matrix) -> Matrix:
+        """Return a copy with a row of NaN for each dropped term."""
+        full = np.full((len(self._model.design.names), *kept.shape[1:]), np.nan)
+        full[self._model.solution.kept] = kept
+        return full
+
+    def _by_term(self, kept: Vector, name: str) -> pd.Series:
+        return pd.Series(self._all_terms(kept), _index(self._model.design.names), name=name)
+
+    def _by_row(self, values: Vector, name: str) -> pd.Series:
+        return pd.Series(values, self._model.design.index.view(), name=name, copy=True)
+
+    def _frame(self, kept: Matrix, columns: tuple[str, ...]) -> pd.DataFrame:
+        index = _index(self._model.design.names)
+        return pd.DataFrame(self._all_terms(kept), index, _index(columns), copy=False)
+
+    def _level(self, level: float | None) -> float:
+        return self._model.level if level is None else check_level(level)
+
+    def _tests(self, level: float | None = None) -> Matrix:
+        model = self._model
+        return student.t_tests(model.solution.coef, model.se, model.dof, self._level(level))
+
+    @property
+    def coef(self) -> pd.Series:
+        """β̂ = (X'X)⁻¹X'y, by term; NaN for a dropped collinear term."""
+        return self._by_term(self._model.solution.coef, "coef")
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors; NaN where the variance is zero up to rounding."""
+        return self._by_term(self._model.se, "se")
+
+    @property
+    def tstat(self) -> pd.Series:
+        """coef / se."""
+        return self._by_term(self._model.solution.coef / self._model.se, "tstat")
+
+    @property
+    def pvalue(self) -> pd.Series:
+        """P(|T| > |tstat|), for T with `dof` degrees of freedom."""
+        return self._by_term(self._tests()[:, student.COLUMNS.index("p_value")], "pvalue")
+
+    @property
+    def dof(self) -> pd.Series:
+        """The degrees of freedom of each term's t distribution."""
+        return self._by_term(self._model.dof, "dof")
+
+    @property
+    def adjusted_se(self) -> pd.Series:
+        """se × t quantile ÷ normal quantile at the fit's level: the BM standard error."""
+        model = self._model
+        return self._by_term(model.se * student.widening(model.dof, model.level), "adjusted_se")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients."""
+        model = self._model
+        if model.estimator.kind == "max":
+            raise FastSandwichError(
+                f"vcov={model.estimator.name!r} takes a maximum for each coefficient and has no "
+                "matrix. Read `se`, or call using(vcov='HC2').vcov."
+            )
+        matrix = model.variance.matrix(model.solution.loadings)
+        return self._frame(self._all_terms(matrix).T, model.design.names)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used; with frequency weights, their sum."""
+        return self._model.solution.nobs
+
+    @property
+    def n_clusters(self) -> int | None:
+        """The number of clusters: the smallest with multiway clustering, None with none."""
+        return self._model.n_clusters
+
+    @property
+    def df_resid(self) -> int:
+        """n − k, absorbed levels counted in k."""
+        return self._model.solution.df_resid
+
+    @property
+    def sigma(self) -> float:
+        """√(Σ w û² / (n − k))."""
+        return self._model.solution.sigma
+
+    @property
+    def r2(self) -> float:
+        """1 − RSS/TSS. As in R, TSS is about zero where there is no intercept."""
+        return self._model.solution.r2
+
+    @property
+    def adj_r2(self) -> float:
+        """1 − (1 − R²)(n − 1)/(n − k), with n for n − 1 where there is no intercept."""
+        return self._model.solution.adj_r2
+
+    @property
+    def within_r2(self) -> float | None:
+        """R² after the absorbed effects are removed; None where there are none."""
+        return self._model.solution.within_r2
+
+    @property
+    def residuals(self) -> pd.Series:
+        """y − fitted, for the rows used."""
+        solution = self._model.solution
+        return self._by_row(solution.unscaled(solution.residuals), "residuals")
+
+    @property
+    def fitted(self) -> pd.Series:
+        """Xβ̂, with any absorbed effects and offset."""
+        solution, offset = self._model.solution, self._model.design.offset
+        fitted = solution.response - solution.unscaled(solution.residuals)
+        return self._by_row(fitted if offset is None else fitted + offset, "fitted")
+
+    @property
+    def leverage(self) -> pd.Series:
+        """h_i = w_i x_i'(X'WX)⁻¹x_i; with frequency weights, that of one of the w_i copies."""
+        solution = self._model.solution
+        counts = solution.weights_of("frequency")
+        return self._by_row(solution.leverage / (1.0 if counts is None else counts), "leverage")
+
+    def coefci(self, level: float | None = None) -> pd.DataFrame:
+        """Return the intervals coef ± t(dof) · se, with columns named as in R.
+
+        >>> import fastsandwich as fs
+        >>> list(fs.fit("wage ~ education", fs.datasets.cps1985()).coefci(0.99))
+        ['0.5 %', '99.5 %']
+        """
+        tail = 50 * (1 - self._level(level))
+        return self._frame(self._tests(level)[:, -2:], (f"{tail:.10g} %", f"{100 - tail:.10g} %"))
+
+    def tidy(self, level: float | None = None) -> pd.DataFrame:
+        """Return each term's estimate, standard error, t = estimate/se, dof, p and interval.
+
+        >>> import fastsandwich as fs
+        >>> list(fs.fit("wage ~ education", fs.datasets.cps1985()).tidy())
+        ['estimate', 'std_error', 'statistic', 'dof', 'p_value', 'conf_low', 'conf_high']
+        """
+        return self._frame(self._tests(level), student.COLUMNS)
+
+    @property
+    def _facts(self) -> "Facts":
+        from fastsandwich.analysis.facts import gather_facts
+
+        return gather_facts(self._model, self.tidy())
+
+    def summary(self, style: str = "r") -> "Summary":
+        """Return the regression table in R's layout, or with `style="stata"` in Stata's.
+
+        >>> import fastsandwich as fs
+        >>> "HC2" in str(fs.fit("wage ~ education", fs.datasets.cps1985()).summary())
+        True
+        """
+        from fastsandwich.report.summary import Summary
+
+        return Summary(self._facts, style)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def using(
+        self,
+        *,
+        vcov: str | None = _SAME,
+        dof: Rule | None = _SAME,
+        cluster: Any = _SAME,
+        level: float = _SAME,
+    ) -> "Fit":
+        """Return the same regression under other options, without factorising again.
+
+        A new `vcov` brings its default `dof`. None restores a default; `cluster=None` removes
+        the clustering.
+
+        >>> import fastsandwich as fs
+        >>> r = fs.fit("score ~ STR", fs.datasets.caschools())
+        >>> float(r.using(vcov="CR1S", cluster="county").dof["STR"])
+        44.0
+        """
+        given = {"vcov": vcov, "dof": dof, "cluster": cluster, "level": level}
+        return Fit(self._model.using({k: v for k, v in given.items() if v is not _SAME}))
+
+    def compare(self, term: str) -> pd.DataFrame:
+        """Return `tidy`'s row for the term under every applicable pair of vcov and dof.
+
+        >>> import fastsandwich as fs
+        >>> table = fs.fit("wage ~ education", fs.datasets.cps1985()).compare("education")
+        >>> float(table.loc[("HC1", "residual"), "dof"])
+        532.0
+        """
+        return compare.compare(self._model, term)
+
+    def contrast(self, hypotheses: Any, *, alternative: str = "two-sided") -> pd.DataFrame:
+        """Test each c'β = r by t = (c'β̂ − r)/se, with a dof of its own.
+
+        A hypothesis is a string such as `"a - 2*b = 1"` or a vector c. The estimate and the
+        interval are of c'β. `alternative` is `two-sided`, `greater` or `less`.
+
+        >>> import fastsandwich as fs
+        >>> r = fs.fit("wage ~ education + female", fs.datasets.cps1985())
+        >>> round(float(r.contrast("4*education + female = 0")["estimate"].iloc[0]), 2)
+        0.88
+        """
+        return contrasts.contrast(self._model, hypotheses, alternative)
+
+    def wald(self, hypotheses: Any, *, test: str | None = None) -> contrasts.Wald:
+        """Test the q hypotheses Cβ = r jointly, by W = (Cβ̂ − r)'(CVC')⁻¹(Cβ̂ − r).
+
+        `chi2` refers W to χ²(q), and `F` refers W/q to F(q, dof). `HTZ` refers
+        W(η − q + 1)/(ηq) to F(q, η − q + 1), where a Wishart on η dof matches the mean and total
+        variance of CVC'. The default is HTZ where each term has its own dof, and F elsewhere.
+
+        >>> import fastsandwich as fs
+        >>> r = fs.fit("wage ~ education + female", fs.datasets.cps1985())
+        >>> r.wald(["education = 0", "female = 0"]).dof_num
+        2
+        """
+        return contrasts.wald(self._model, hypotheses, test)
+
+    def predict(
+        self, new_data: Any, *, interval: bool = False, level: float | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """Return the fitted means x'β̂; with `interval`, also x'β̂ ± t(dof) √(x'Vx) for each row.
+
+        >>> import fastsandwich as fs
+        >>> r = fs.fit("wage ~ education", fs.datasets.cps1985())
+        >>> list(r.predict({"education": [12, 16]}, interval=True))
+        ['estimate', 'std_error', 'dof', 'conf_low', 'conf_high']
+        """
+        return contrasts.predict(self._model, new_data, interval, level)
+
+    def diagnostics(self, term: str) -> diagnostics.Diagnostics:
+        """Return each cluster's size, leverage, partial leverage and the estimate without it.
+
+        Leverage is tr(P_ss). Partial leverage L_s is the cluster's share of the term's sum of
+        squares after the other regressors are removed. The effective number of clusters is
+        1 / Σ L_s². `coef_without` is NaN where the term is not identified without the cluster.
+
+        >>> import fastsandwich as fs
+        >>> r = fs.fit("score ~ STR", fs.datasets.caschools(), cluster="county")
+        >>> r.diagnostics("STR").table.shape
+        (45, 4)
+        """
+        return diagnostics.diagnostics(self._model, term)
