@@ -1,0 +1,184 @@
+"""Build a Design from a formula, from arrays, or from a statsmodels result."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.errors import FastSandwichError, warn
+from fastsandwich.frontend import dtypes
+from fastsandwich.frontend.design import Design, NewRows
+from fastsandwich.frontend.encode import Encoder, stack
+from fastsandwich.frontend.evaluate import Basis, Value, missing_rows
+from fastsandwich.frontend.sample import Labels, Sample, cluster_parts
+from fastsandwich.frontend.syntax import Factor, parse
+from fastsandwich.frontend.table import Table
+from fastsandwich.frontend.vocabulary import Categorical
+
+
+def _effect(values: dict[Factor, Value]) -> Labels:
+    """Return the labels of an absorbed factor, or of the interaction of several."""
+    name, parts = ":".join(factor.label for factor in values), []
+    for value in values.values():
+        if isinstance(value, Basis):
+            raise FastSandwichError(f"The absorbed factor {name!r} must be one column of labels.")
+        column = pd.Series(value.values) if isinstance(value, Categorical) else value
+        parts.append(dtypes.label_codes(column))
+    codes, labels = parts[0]
+    for other, other_labels in parts[1:]:
+        known = (codes >= 0) & (other >= 0)
+        joint, labels = dtypes.label_codes(pd.Series((codes * len(other_labels) + other)[known]))
+        codes = np.full(len(known), -1)
+        codes[known] = joint
+    return name, codes, labels
+
+
+def design_from_formula(
+    formula: str, data: Any, *, cluster: Any, weights: Any, missing: str, context: Mapping[str, Any]
+) -> Design:
+    """Return the design of a formula. `context` holds the caller's own names."""
+    if not isinstance(formula, str):
+        raise FastSandwichError(
+            f"The formula must be a string such as 'y ~ x', not {type(formula).__name__}. "
+            "For arrays use fit_arrays."
+        )
+    table = Table(data)
+    arguments = [*cluster_parts(cluster, len(table.index)), weights]
+    named = [part if isinstance(part, str) else getattr(part, "name", None) for part in arguments]
+    parsed = parse(formula, table.names, tuple(name for name in named if isinstance(name, str)))
+    for label in parsed.idle_powers:
+        warn(f"A power of {label!r} outside I() is just {label!r}, as in R. Write I({label}^2).")
+    encoder = Encoder(parsed)
+    sample = Sample(table, encoder, missing)
+    y, values = encoder.numbers(parsed.response, table, context), encoder.regressors(table, context)
+    gaps = [(f.label, missing_rows(value)) for f, value in [(parsed.response, y), *values.items()]]
+    if (offset := encoder.offset(table, context)) is not None:
+        gaps.append(("offset", np.isnan(offset)))
+        y = y - offset
+    return sample.design(
+        gaps,
+        lambda rows, n: encoder.columns(values, rows, n, y),
+        response=parsed.response.label,
+        cluster=cluster,
+        weights=weights,
+        formula=formula,
+        offset=offset,
+        absorbed=[
+            _effect({factor: encoder.evaluate(factor, table, context) for factor in effect})
+            for effect in parsed.absorbed
+        ],
+    )
+
+
+def _array_columns(x: Any) -> tuple[list[Vector], list[str] | None]:
+    """Return a matrix's columns, and their names where it has any."""
+    if hasattr(x, "columns") or isinstance(x, Mapping | pd.Series):
+        table = Table(x.to_frame(x.name or "x0") if isinstance(x, pd.Series) else x)
+        columns = [dtypes.numbers(table.column(name), repr(name)) for name in table.names]
+        unnamed = isinstance(getattr(x, "columns", None), pd.RangeIndex)
+        return columns, None if unnamed else list(table.names)
+    try:
+        if np.iscomplexobj(x):
+            raise TypeError("it is complex")
+        matrix = np.ma.filled(np.ma.asarray(x, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise FastSandwichError(f"X must be a dense matrix of real numbers: {error}") from error
+    if matrix.ndim not in (1, 2):
+        raise FastSandwichError(f"X must have shape (n, k), not {matrix.shape}.")
+    return list(np.atleast_2d(np.asarray(matrix).T)), None
+
+
+@dataclass(frozen=True)
+class _ArrayEncoder:
+    names: list[str]
+
+    def __call__(self, new_data: Any) -> NewRows:
+        if hasattr(new_data, "columns") and set(self.names) <= set(new_data.columns):
+            new_data = new_data[self.names]
+        columns, names = _array_columns(new_data)
+        if len(columns) != len(self.names) or names not in (None, self.names):
+            raise FastSandwichError(f"The new rows need the fit's columns: {self.names}.")
+        regressors: Matrix = np.array(columns)
+        labelled = isinstance(new_data, pd.DataFrame)
+        index = new_data.index if labelled else pd.RangeIndex(len(columns[0]))
+        return NewRows(regressors, None, index)
+
+
+def design_from_arrays(
+    y: Any,
+    x: Any,
+    *,
+    names: Sequence[str] | None,
+    cluster: Any,
+    weights: Any,
+    missing: str,
+    table: Table | None = None,
+) -> Design:
+    """Return the design of a response and a matrix. `table` holds columns to cluster by."""
+    columns, own_names = _array_columns(x)
+    if not columns:
+        raise FastSandwichError("X has no columns. Add a regressor.")
+    names = [f"x{j}" for j in range(len(columns))] if names is None and not own_names else names
+    labels = [str(name) for name in (own_names or () if names is None else names)]
+    if len(labels) != len(columns) or isinstance(names, str):
+        raise FastSandwichError(f"names must be a list with one for each of {len(columns)} columns.")
+    if np.ndim(y) == 2 and np.shape(y)[1] == 1:
+        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.asarray(y)[:, 0]
+    if table is None and isinstance(x, pd.DataFrame | pd.Series):
+        table = Table(pd.DataFrame(x))
+    elif table is None:
+        labelled = isinstance(y, pd.Series) and len(y) == len(columns[0])
+        table = Table(pd.DataFrame(index=y.index if labelled else range(len(columns[0]))), labelled)
+    response = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) else "y"
+    values = [*columns, dtypes.numbers(table.vector(y, "y"), "y")]
+    return Sample(table, _ArrayEncoder(labels), missing).design(
+        [(name, np.isnan(v)) for name, v in zip([*labels, response], values, strict=True)],
+        lambda rows, n: (stack(values, rows, n), labels),
+        response=response,
+        cluster=cluster,
+        weights=weights,
+    )
+
+
+def design_from_statsmodels(results: Any, *, cluster: Any, weights: Any, missing: str) -> Design:
+    """Return the design of an OLS or WLS fit, laid over the rows that it was given."""
+    model: Any = getattr(results, "model", None)
+    kinds = {kind.__name__ for kind in type(model).__mro__}
+    if "WLS" not in kinds:
+        raise FastSandwichError(
+            f"from_statsmodels takes the result of OLS(...).fit() or WLS(...).fit(), not of "
+            f"{type(results if model is None else model).__name__}."
+        )
+    if "OLS" not in kinds and weights is not None:
+        raise FastSandwichError("The WLS fit has its own weights. Leave out weights=.")
+    labels, frame = model.data.row_labels, getattr(model.data, "frame", None)
+    lost = getattr(model.data, "missing_row_idx", None)
+    n = len(model.endog) + (0 if lost is None else len(lost))
+    rows = np.setdiff1d(np.arange(n), [] if lost is None else lost)
+    if isinstance(frame, pd.DataFrame) and len(frame) == n and frame.index[rows].equals(labels):
+        table = Table(frame)
+    elif isinstance(frame, pd.DataFrame) and frame.index.is_unique:
+        table, n, rows = Table(frame), len(frame), frame.index.get_indexer(labels)
+    elif labels is None:
+        table = Table(pd.DataFrame(index=range(n)), labelled=False)
+    else:
+        table, n, rows = Table(pd.DataFrame(index=labels)), len(labels), np.arange(len(labels))
+
+    def lay(values: Any) -> Any:
+        """Put values for the fitted rows back among all the rows, the others missing."""
+        if np.ndim(values) == 0 or len(values) != len(rows) or isinstance(values, pd.Series):
+            return values
+        return pd.DataFrame(np.asarray(values), rows).reindex(range(n)).squeeze(axis=1).to_numpy()
+
+    return design_from_arrays(
+        pd.Series(lay(model.endog), table.index, name=model.endog_names),
+        lay(model.exog),
+        names=model.exog_names,
+        cluster=[lay(part) for part in cluster_parts(cluster, len(rows))] or None,
+        weights=lay(weights if "OLS" in kinds else model.weights),
+        missing=missing,
+        table=table,
+    )

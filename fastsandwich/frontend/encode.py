@@ -1,0 +1,165 @@
+"""Turn evaluated factors into the columns of the design."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastsandwich import threads
+from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.errors import FastSandwichError, listing
+from fastsandwich.frontend import dtypes
+from fastsandwich.frontend.design import NewRows
+from fastsandwich.frontend.evaluate import Basis, Evaluator, Value, missing_rows
+from fastsandwich.frontend.syntax import Factor, Formula
+from fastsandwich.frontend.table import Table
+from fastsandwich.frontend.vocabulary import Categorical
+
+MAX_COLUMNS = 5_000
+MAX_DUMMY_CELLS = 1_000_000_000
+Regressor = Vector | Categorical | Basis
+
+
+def stack(columns: Sequence[Vector | float], rows: Codes | None, n: int) -> Matrix:
+    """Return a new array with the columns, cut to `rows`, as its rows."""
+    out = np.empty((len(columns), n))
+
+    def fill(span: tuple[int, int]) -> None:
+        part = slice(*span)
+        for target, column in zip(out, columns, strict=True):
+            if isinstance(column, float):
+                target[part] = column
+            else:
+                target[part] = column[part if rows is None else rows[part]]
+
+    threads.run(fill, threads.spans(n, 400_000 // len(columns), 4))
+    return out
+
+
+def as_regressor(factor: Factor, value: Value) -> Regressor:
+    """Return numbers as floats, and text as categories."""
+    if not isinstance(value, pd.Series):
+        return value
+    if dtypes.is_number(value):
+        return np.asarray(value.to_numpy(), dtype=float)
+    dtypes.reject_mistyped(value, f"Term {factor.label!r}")
+    return Categorical(dtypes.categories(value))
+
+
+class Encoder:
+    """Encodes the rows of a fit, and later rows in the same way."""
+
+    def __init__(self, formula: Formula) -> None:
+        self.formula, self.evaluate = formula, Evaluator()
+        self._levels: dict[Factor, pd.Index] = {}
+
+    def regressors(self, table: Table, context: Mapping[str, Any]) -> dict[Factor, Regressor]:
+        """Return the value of each factor on the right side."""
+        return {f: as_regressor(f, self.evaluate(f, table, context)) for f in self.formula.factors}
+
+    def offset(self, table: Table, context: Mapping[str, Any]) -> Vector | None:
+        """Return the sum of the offsets."""
+        parts = [self.numbers(factor, table, context) for factor in self.formula.offsets]
+        return np.add.reduce(parts) if parts else None
+
+    def numbers(self, factor: Factor, table: Table, context: Mapping[str, Any]) -> Vector:
+        """Return a factor that must be one column of numbers."""
+        value = self.evaluate(factor, table, context)
+        if not isinstance(value, pd.Series):
+            raise FastSandwichError(f"{factor.label!r} must be one column of numbers.")
+        return dtypes.numbers(value, repr(factor.label))
+
+    def _settle(self, factor: Factor, values: pd.Categorical) -> pd.Categorical:
+        """Return the values on the fitted rows' levels."""
+        values = values.remove_unused_categories()
+        levels = self._levels.setdefault(factor, values.categories)
+        if len(unseen := values.categories.difference(levels, sort=False)):
+            raise FastSandwichError(
+                f"{factor.label!r} has levels that the fit never saw: {listing(unseen)}. "
+                "Leave out those rows."
+            )
+        return values.set_categories(levels)
+
+    def _check_size(self, n: int) -> None:
+        for term in self.formula.terms:
+            width = math.prod(len(self._levels.get(factor, [0])) for factor in term)
+            if width > MAX_COLUMNS or (width > 100 and width * n > MAX_DUMMY_CELLS):
+                name = ":".join(factor.label for factor in term)
+                raise FastSandwichError(
+                    f"{name!r} has {width:,} levels: its dummies on {n:,} rows would take "
+                    f"{width * n * 8e-9:,.1f} GB. Absorb it instead, as in y ~ x | {name}."
+                )
+
+    def columns(
+        self, values: dict[Factor, Regressor], rows: Codes | None, n: int, last: Vector
+    ) -> tuple[Matrix, list[str]]:
+        """Return the design's columns for `rows`, followed by `last`, and their names."""
+        formula = self.formula
+        constant = formula.intercept and not formula.absorbed
+        plain = [values[term[0]] for term in formula.terms if len(term) == 1]
+        vectors = [value for value in plain if isinstance(value, np.ndarray)]
+        if len(vectors) == len(formula.terms):
+            names = ["Intercept"] * constant + [term[0].label for term in formula.terms]
+            return stack([*[1.0] * constant, *vectors, last], rows, n), names
+        part = slice(None) if rows is None else rows
+        matrix, names = self._materialise(values, part, n)
+        skip = int(bool(formula.absorbed))
+        return stack([*matrix.T[skip:], last[part]], None, n), names[skip:]
+
+    def _materialise(
+        self, values: dict[Factor, Regressor], rows: Codes | slice, n: int
+    ) -> tuple[Matrix, list[str]]:
+        """Have formulaic code the categories and multiply out the interactions."""
+        from formulaic import FactorValues, ModelSpec
+        from formulaic.transforms import C
+
+        context: dict[str, Any] = {}
+        keys = {factor: f"_factor{i}_" for i, factor in enumerate(values)}
+        for factor, value in values.items():
+            if isinstance(value, Categorical):
+                settled = pd.Series(self._settle(factor, value.values[rows]))
+                cut: Any = C(settled, value.contrasts, spans_intercept=value.spans_intercept)
+            elif isinstance(value, Basis):
+                cut = FactorValues({key: column[rows] for key, column in value.columns.items()})
+                if value.metadata is not None:
+                    cut = FactorValues(cut.__wrapped__, replace(value.metadata, column_names=None))
+            else:
+                cut = value[rows]
+            context[keys[factor]] = cut
+        self._check_size(n)
+        terms = [":".join(keys[factor] for factor in term) for term in self.formula.terms]
+        labels = {key: factor.label for factor, key in keys.items()}
+
+        def relabel(text: str) -> str:
+            return re.sub(r"_factor\d+_", lambda match: labels.get(match[0], match[0]), text)
+
+        try:
+            spec = ModelSpec.from_spec(" + ".join([str(int(self.formula.intercept)), *terms]))
+            matrix: Any = spec.get_model_matrix(
+                pd.DataFrame(index=range(n)), context=context, output="numpy", na_action="ignore"
+            )
+        except Exception as error:
+            raise FastSandwichError(
+                f"Cannot code the terms: {relabel(str(error))} Check the levels that C() names."
+            ) from error
+        return np.asarray(matrix), [relabel(name) for name in matrix.model_spec.column_names]
+
+    def __call__(self, new_data: Any) -> NewRows:
+        table = Table(new_data)
+        values, n = self.regressors(table, {}), len(table.index)
+        for factor, value in values.items():
+            if isinstance(value, Categorical) != (factor in self._levels):
+                raise FastSandwichError(
+                    f"{factor.label!r} is a category in one of the fitted and the new data, and "
+                    "a number in the other. Give it the same type."
+                )
+        gaps = np.logical_or.reduce([np.zeros(n, dtype=bool), *map(missing_rows, values.values())])
+        rows = np.flatnonzero(~gaps)
+        known = self.columns(values, rows, len(rows), np.zeros(n))[0][:-1]
+        regressors = np.full((len(known), n), np.nan)
+        regressors[:, rows] = known
+        return NewRows(regressors, self.offset(table, {}), table.index)
