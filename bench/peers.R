@@ -26,6 +26,7 @@ peer <- switch(args[1],
   },
   clubSandwich = function(d) club(lm(f, d), d$g),
   plm = function(d) {
+    environment(f) <- environment()  # clubSandwich looks for the data beside the formula
     club(plm::plm(f, d, index = c("firm", "year"), effect = "twoways", model = "within"), d$g)
   },
   estimatr = function(d) {
@@ -35,7 +36,7 @@ peer <- switch(args[1],
   }
 )
 
-invisible(peer(head(data, 200)))
+for (warm_up in 1:2) peer(head(data, 200))  # R compiles a function on its second call
 cat("ready\n")
 flush(stdout())
 times <- c()

@@ -26,7 +26,7 @@ R_DIGITS = {
 @pytest.mark.parametrize("name", R_DIGITS)
 def test_nist_within_two_digits_of_r(shared, name, record_property):
     data = np.loadtxt(shared / "nist" / f"{name}.dat", skiprows=60)
-    table = pd.read_csv(shared / "nist" / "certified.csv", float_precision="round_trip")
+    table = pd.read_csv(shared / "nist" / "certified.csv")
     certified = table[table["dataset"] == name]
     if name == "Longley":
         X = np.column_stack([np.ones(len(data)), data[:, 1:]])

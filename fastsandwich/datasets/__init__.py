@@ -9,7 +9,7 @@ __all__ = ["caschools", "cps1985"]
 
 def _read(name: str) -> pd.DataFrame:
     with files(__name__).joinpath(f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)
 
 
 def cps1985() -> pd.DataFrame:
