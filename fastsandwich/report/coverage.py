@@ -1,0 +1,99 @@
+"""A coverage table, its plot, and the layout of the paper's tables."""
+
+import html
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from fastsandwich.arrays import Matrix
+from fastsandwich.errors import FastSandwichError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLUMNS = ["coverage", "mc_error", "median_se"]
+_MARKERS = "osD^vP*X"
+
+
+class CoverageTable(pd.DataFrame):
+    """A DataFrame that prints `attrs["note"]`, which says what was simulated, under its rows."""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{textwrap.fill(self.attrs.get('note', ''), 80)}"
+
+    def _repr_html_(self) -> str | None:
+        rows = pd.DataFrame(self)._repr_html_()  # type: ignore[operator, unused-ignore]
+        return rows and f"{rows}<p>{html.escape(self.attrs.get('note', ''))}</p>"
+
+
+def coverage_table(
+    methods: Sequence[tuple[str, str | float]], values: Matrix, note: str
+) -> CoverageTable:
+    """Return the table with a row for each method."""
+    # Levels in order of appearance keep the paper's order and spare `.loc` a sorting warning.
+    codes, levels = zip(
+        *(pd.factorize(np.array(names, dtype=object)) for names in zip(*methods, strict=True)),
+        strict=True,
+    )
+    index = pd.MultiIndex(list(levels), list(codes), names=["vcov", "dof"])
+    table = CoverageTable(values, index=index, columns=_COLUMNS)
+    table.attrs["note"] = note
+    return table
+
+
+def plot_coverage(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
+    """Plot each method's coverage, ± 2 Monte Carlo errors, against its median standard error.
+
+    The interval's width is proportional to that. The best method is the leftmost to reach the
+    dashed line.
+
+    >>> from fastsandwich import simulate
+    >>> table = simulate.coverage(simulate.angrist_pischke(), reps=1000, wild_reps=100)
+    >>> simulate.plot(table).get_ylabel()
+    'Coverage'
+    """
+    if not isinstance(table, pd.DataFrame) or not set(_COLUMNS) <= set(table.columns):
+        raise FastSandwichError("plot() needs the table that coverage() returns.")
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(8, 5), layout="constrained")[1]
+    vcovs, dofs = (list(table.index.unique(level)) for level in (0, 1))
+    for (vcov, dof), (share, error, se) in zip(table.index, table[_COLUMNS].values, strict=True):
+        ax.errorbar(
+            se,
+            share,
+            2 * error,
+            fmt=_MARKERS[dofs.index(dof) % len(_MARKERS)],
+            color=f"C{vcovs.index(vcov)}",
+            label=f"{vcov}, {dof}",
+        )
+    if "level" in table.attrs:
+        ax.axhline(table.attrs["level"], color="0.5", linestyle="--", linewidth=1, zorder=0)
+    ax.set(xlabel="Interval width, as the median adjusted standard error", ylabel="Coverage")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+    return ax
+
+
+def side_by_side(tables: Mapping[str, pd.DataFrame], printed: Matrix) -> list[str]:
+    """Return the paper's layout: a row for each method, and two columns for each design.
+
+    `printed` is (methods, designs, 2), and its figures go in brackets.
+    """
+    width, previous = 25, None
+    lines = [
+        " " * 24 + "".join(f"  {title:<{width}}" for title in tables),
+        f"{'vcov':<11}{'dof':<13}" + f"  {'coverage':<13}{'median se':<12}" * len(tables),
+    ]
+    for i, (vcov, dof) in enumerate(next(iter(tables.values())).index):
+        cells = [
+            f"{table['coverage'].iloc[i]:.3f} [{share:.2f}] {table['median_se'].iloc[i]:.3f} "
+            f"[{se:.2f}]"
+            for table, (share, se) in zip(tables.values(), printed[i], strict=True)
+        ]
+        lines.append(f"{'' if vcov == previous else vcov:<11}{dof:<13}  " + "  ".join(cells))
+        previous = vcov
+    return [line.rstrip() for line in lines]

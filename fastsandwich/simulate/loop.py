@@ -1,0 +1,103 @@
+"""The replication loop: batches on the thread pool, each with a random stream of its own."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from tqdm import tqdm
+
+from fastsandwich import threads
+from fastsandwich.errors import check_level, listing, warn
+from fastsandwich.report.coverage import CoverageTable, coverage_table
+from fastsandwich.simulate.batch import Batch
+from fastsandwich.simulate.checks import whole
+from fastsandwich.simulate.intervals import Fits, draw_signs
+from fastsandwich.simulate.methods import WILD, Method
+
+# Numbers in a batch: enough to drown Python's overhead, and few enough to stay in cache.
+_BATCH_CELLS = 300_000
+_BATCHES_PER_UPDATE = 64
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The size of a simulation."""
+
+    reps: int
+    wild_reps: int
+    wild_draws: int
+    level: float
+    seed: int | None
+
+    def __post_init__(self) -> None:
+        for name in ("reps", "wild_reps", "wild_draws"):
+            object.__setattr__(self, name, whole(name, getattr(self, name), 1))
+        object.__setattr__(self, "level", check_level(self.level))
+        seed = np.random.default_rng().integers(2**32) if self.seed is None else self.seed
+        object.__setattr__(self, "seed", whole("seed", seed, 0))
+
+
+Source = Callable[[np.random.Generator, int], Batch]
+
+
+def _summary(method: Method, covered: np.ndarray, reach: np.ndarray) -> tuple[float, ...]:
+    """Return the coverage, its standard error, and the median half-width."""
+    reps, live = len(reach), reach[~np.isnan(reach)]
+    if len(live) < reps:
+        warn(
+            f"{listing(method)} gave no interval in {reps - len(live):,} of {reps:,} replications, "
+            "as its variance was zero up to rounding. They count as misses."
+        )
+    share = covered.mean()
+    return share, np.sqrt(share * (1 - share) / reps), np.median(live) if len(live) else np.nan
+
+
+def _replicate(
+    source: Source, cells: int, methods: list[Method], plan: Plan, wild: bool
+) -> dict[Method, tuple[float, ...]]:
+    reps = plan.wild_reps if wild else plan.reps
+    size = max(1, _BATCH_CELLS // (cells + wild * plan.wild_draws * (1 + cells // 256)))
+    covered, reach = np.empty((len(methods), reps), bool), np.empty((len(methods), reps))
+
+    def work(first: int) -> None:
+        part = slice(first, min(first + size, reps))
+        rng = np.random.default_rng(np.random.SeedSequence(plan.seed, spawn_key=(wild, first)))
+        fits = Fits(*source(rng, part.stop - first))
+        if wild:
+            n_clusters = len(fits.geometry.starts) - 1
+            signs = draw_signs(rng, part.stop - first, n_clusters, plan.wild_draws)
+        # A variance of zero gives NaN, which the summary reports.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for j, method in enumerate(methods):
+                covered[j, part], reach[j, part] = (
+                    fits.wild(method, plan.level, signs)
+                    if wild
+                    else fits.analytic(method, plan.level)
+                )
+
+    firsts = range(0, reps, size)
+    label = "Bootstrap rows" if wild else "Analytic rows"
+    with tqdm(desc=label, total=len(firsts), delay=1, leave=False, disable=None) as progress:
+        for start in range(0, len(firsts), _BATCHES_PER_UPDATE):
+            progress.update(len(threads.run(work, firsts[start : start + _BATCHES_PER_UPDATE])))
+    return {m: _summary(m, covered[j], reach[j]) for j, m in enumerate(methods)}
+
+
+def run(
+    source: Source, cells: int, methods: Sequence[Method], plan: Plan, note: str = ""
+) -> CoverageTable:
+    """Simulate the methods on a source, one replication of which holds about `cells` numbers."""
+    rows, sizes = {}, []
+    if analytic := [method for method in methods if method.dof not in WILD]:
+        rows |= _replicate(source, cells, analytic, plan, False)
+        sizes.append(f"{plan.reps:,} replications")
+    if wild := [method for method in methods if method.dof in WILD]:
+        rows |= _replicate(source, cells, wild, plan, True)
+        sizes.append(f"bootstrap rows {plan.wild_reps:,} x {plan.wild_draws:,} draws")
+    values = np.array([rows[method] for method in methods])
+    values[:, 2] /= special.ndtri((1 + plan.level) / 2)
+    heading = f"{100 * plan.level:g}% intervals; {'; '.join(sizes)}; seed {plan.seed}."
+    table = coverage_table(methods, values, f"{heading} {note}".strip())
+    table.attrs |= {"level": plan.level, "seed": plan.seed}
+    return table
