@@ -1,20 +1,24 @@
 """`Fit`: the face of a fitted regression. It labels what the layers below compute."""
 
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from fastsandwich.analysis import compare, contrasts, diagnostics
+from fastsandwich.analysis import compare, contrasts
+from fastsandwich.analysis.bootstrap import Options, bootstrap, bootstrap_table
+from fastsandwich.analysis.diagnostics import Diagnostics, diagnostics
+from fastsandwich.analysis.facts import gather_facts
 from fastsandwich.arrays import Matrix, Vector
-from fastsandwich.errors import FastSandwichError, check_level, warn
+from fastsandwich.errors import FastSandwichError, check_level, choose, warn
 from fastsandwich.inference import student
-from fastsandwich.inference.dof import Rule
+from fastsandwich.inference.dof import KnownErrors, Rule
 from fastsandwich.model import Model
-
-if TYPE_CHECKING:
-    from fastsandwich.report.summary import Facts, Summary
+from fastsandwich.report import plots
+from fastsandwich.report.bootstrap import Bootstrap
+from fastsandwich.report.summary import Summary
 
 _SAME: Any = object()
 
@@ -194,22 +198,14 @@ class Fit:
         """
         return self._frame(self._tests(level), student.COLUMNS)
 
-    @property
-    def _facts(self) -> "Facts":
-        from fastsandwich.analysis.facts import gather_facts
-
-        return gather_facts(self._model, self.tidy())
-
-    def summary(self, style: str = "r") -> "Summary":
+    def summary(self, style: str = "r") -> Summary:
         """Return the regression table in R's layout, or with `style="stata"` in Stata's.
 
         >>> import fastsandwich as fs
         >>> "HC2" in str(fs.fit("wage ~ education", fs.datasets.cps1985()).summary())
         True
         """
-        from fastsandwich.report.summary import Summary
-
-        return Summary(self._facts, style)
+        return Summary(gather_facts(self._model, self.tidy()), style)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -287,7 +283,7 @@ class Fit:
         """
         return contrasts.predict(self._model, new_data, interval, level)
 
-    def diagnostics(self, term: str) -> diagnostics.Diagnostics:
+    def diagnostics(self, term: str) -> Diagnostics:
         """Return each cluster's size, leverage, partial leverage and the estimate without it.
 
         Leverage is tr(P_ss). Partial leverage L_s is the cluster's share of the term's sum of
@@ -299,4 +295,127 @@ class Fit:
         >>> r.diagnostics("STR").table.shape
         (45, 4)
         """
-        return diagnostics.diagnostics(self._model, term)
+        return diagnostics(self._model, term)
+
+    def bootstrap(
+        self,
+        hypothesis: Any,
+        *,
+        reps: int = 9999,
+        multipliers: Any = "rademacher",
+        impose_null: bool = True,
+        residuals: str = "ols",
+        alternative: str = "two-sided",
+        ci: bool = True,
+        level: float | None = None,
+        seed: int | None = None,
+    ) -> Bootstrap:
+        """Test a hypothesis by the wild bootstrap, y*_s = X_s β̃ + v_s ẽ_s, and invert the test.
+
+        Each draw is studentised with the fit's own `vcov`. A list of hypotheses is a joint test.
+
+        Args:
+            multipliers: `rademacher` (enumerated when 2^G ≤ reps), `webb`, `mammen`, `normal`,
+                or a reps × G array with the clusters in sorted order.
+            impose_null: Whether β̃ and ẽ come from the fit that obeys the hypothesis.
+            residuals: `ols`, or `jackknife` for leave-one-cluster-out residuals.
+            alternative: `two-sided` (on |t|), `equal-tailed`, `greater` or `less`.
+            ci: Whether to find the null values with p > 1 − level.
+
+        >>> import fastsandwich as fs
+        >>> r = fs.fit("score ~ STR + english", fs.datasets.caschools(), cluster="county")
+        >>> low, high = r.bootstrap("STR = 0", seed=1).ci
+        >>> low < 0 < high
+        True
+        """
+        options = Options(reps, multipliers, impose_null, residuals, alternative, ci, level, seed)
+        return bootstrap(self._model, hypothesis, options)
+
+    def bootstrap_table(
+        self,
+        terms: Sequence[str] | str | None = None,
+        *,
+        reps: int = 9999,
+        multipliers: Any = "rademacher",
+        impose_null: bool = True,
+        residuals: str = "ols",
+        alternative: str = "two-sided",
+        ci: bool = True,
+        level: float | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Return `bootstrap`'s p value and interval for each term, all from the same draws.
+
+        `p_adjusted` is Romano and Wolf's: the share of draws in which the largest |t*| of the
+        terms no stronger than this one exceeds its |t|, made monotone. `attrs` holds the seed.
+
+        >>> import fastsandwich as fs
+        >>> r = fs.fit("score ~ STR + english", fs.datasets.caschools(), cluster="county")
+        >>> list(r.bootstrap_table(["STR", "english"], seed=1))
+        ['estimate', 'statistic', 'p_value', 'p_adjusted', 'conf_low', 'conf_high']
+        """
+        options = Options(reps, multipliers, impose_null, residuals, alternative, ci, level, seed)
+        return bootstrap_table(self._model, terms, options)
+
+    def coverage(
+        self,
+        term: str,
+        *,
+        errors: KnownErrors | None = None,
+        methods: Any = None,
+        reps: int = 100_000,
+        wild_reps: int = 10_000,
+        wild_draws: int = 999,
+        level: float = 0.95,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Simulate how often each interval covers the term, on this fit's own design.
+
+        The regressors and clusters stay fixed, and u ~ N(0, Ω) is drawn from `errors`, or from a
+        model of the residuals. The keywords are those of `simulate.coverage`.
+
+        >>> import fastsandwich as fs
+        >>> r = fs.fit("score ~ STR", fs.datasets.caschools(), cluster="county")
+        >>> list(r.coverage("STR", methods=[("CR2", "BM")], reps=1000, seed=1))
+        ['coverage', 'mc_error', 'median_se']
+        """
+        from fastsandwich.simulate.own_design import fit_coverage
+
+        return fit_coverage(
+            self._model,
+            term,
+            errors=errors,
+            methods=methods,
+            reps=reps,
+            wild_reps=wild_reps,
+            wild_draws=wild_draws,
+            level=level,
+            seed=seed,
+        )
+
+    def plot(self, kind: str = "coef", term: str | None = None, *, ax: Any = None) -> Any:
+        """Draw a plot and return its matplotlib Axes.
+
+        `coef` shows the intervals; `compare` those of `term` (by default the first regressor)
+        under every method; `qq` the residuals against normal quantiles; `spread` the absolute
+        residual against the fitted value; `leverage` the residual against the leverage.
+
+        >>> import fastsandwich as fs
+        >>> fs.fit("wage ~ education", fs.datasets.cps1985()).plot("spread").get_xlabel()
+        'fitted value'
+        """
+        kind = choose("kind", kind, ("coef", "compare", "qq", "spread", "leverage"))
+        model, label = self._model, f"estimate and {100 * self._model.level:g}% interval"
+        slopes = [name for name in model.terms if name != "Intercept"] or model.terms
+        if kind == "coef":
+            return plots.intervals(self.tidy().loc[slopes], label, ax)
+        if kind == "compare":
+            term = slopes[0] if term is None else term
+            return plots.intervals(self.compare(term), f"{term}: {label}", ax)
+        u = self.residuals.to_numpy()
+        if kind == "qq":
+            counted = model.solution.weights_of("frequency") is not None
+            return plots.qq((u if counted else model.solution.residuals) / (self.sigma or 1.0), ax)
+        if kind == "spread":
+            return plots.cloud(self.fitted.to_numpy(), abs(u), "fitted value", "|residual|", ax)
+        return plots.cloud(self.leverage.to_numpy(), u, "leverage", "residual", ax)

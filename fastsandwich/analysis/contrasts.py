@@ -43,7 +43,8 @@ class Wald:
         return f"<pre>{escape(repr(self))}</pre>"
 
 
-def _errors(model: Model, loadings: Matrix, labels: Any) -> Vector:
+def checked_errors(model: Model, loadings: Matrix, labels: Any) -> Vector:
+    """Return the standard errors of contrasts, with a warning where they need care."""
     se = model.variance.errors(loadings)
     for note in model.cautions(loadings, se, labels):
         warn(note)
@@ -56,7 +57,7 @@ def contrast(model: Model, hypotheses: Any, alternative: str) -> pd.DataFrame:
     parsed = parse_hypotheses(hypotheses, model.design.names)
     weights = model.kept_weights(parsed.weights)
     loadings = weights @ model.solution.loadings
-    se = _errors(model, loadings, parsed.labels)
+    se = checked_errors(model, loadings, parsed.labels)
     estimate, dof = weights @ model.solution.coef, model.dof_of(loadings, se)
     table = t_tests(estimate, se, dof, model.level, parsed.values, alternative)
     return pd.DataFrame(table, index=list(parsed.labels), columns=list(COLUMNS))
@@ -97,7 +98,7 @@ def wald(model: Model, hypotheses: Any, test: str | None) -> Wald:
     if result.reason:
         warn(f"The Wald test is NaN: {result.reason}. Test fewer restrictions.")
     else:
-        _errors(model, weights @ model.solution.loadings, parsed.labels)
+        checked_errors(model, weights @ model.solution.loadings, parsed.labels)
     return result
 
 
@@ -122,7 +123,7 @@ def predict(
         return pd.Series(mean, index=rows.index, name="estimate")
     known = np.isfinite(mean)
     loadings = x[known] @ model.solution.loadings
-    se = _errors(model, loadings, rows.index[known])
+    se = checked_errors(model, loadings, rows.index[known])
     level = model.level if level is None else check_level(level)
     table = np.full((len(mean), len(COLUMNS)), np.nan)
     table[known] = t_tests(mean[known], se, model.dof_of(loadings, se), level)

@@ -1,0 +1,84 @@
+"""Gather what a summary says about a model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from fastsandwich.analysis.contrasts import default_test, restrictions_test
+from fastsandwich.errors import FastSandwichError, listing
+from fastsandwich.inference.dof import COUNTED, MATCHED
+from fastsandwich.inference.weights import CONVENTIONS
+from fastsandwich.model import Model
+from fastsandwich.report.facts import Facts, Overall
+
+# HTZ's work grows with (restrictions x columns)². A summary does not wait past a few seconds.
+_MAX_HTZ_WORK = 2e10
+
+
+def _overall(model: Model) -> Overall | None:
+    solution, test = model.solution, default_test(model)
+    weights = np.eye(len(solution.coef))
+    if solution.intercept is not None:
+        weights = np.delete(weights, solution.intercept, axis=0)
+    q, units = len(weights), model.n_clusters or len(solution.response)
+    if not q:
+        return None
+    reason = "it would be slow; call wald()"
+    width = len(solution.full_data) if test == "HTZ" else 0
+    if q * q * width * (units * min(units, width) + len(solution.response)) <= _MAX_HTZ_WORK:
+        try:
+            w = restrictions_test(model, weights, np.zeros(q), test, ())
+            return Overall(w.statistic, q, w.dof_den, w.pvalue, w.reason, test)
+        except FastSandwichError as error:
+            reason = str(error).rstrip(".")
+    return Overall(np.nan, q, np.nan, np.nan, reason, test)
+
+
+def _method(model: Model) -> Iterator[str]:
+    design, estimator, rule = model.design, model.estimator, model.rule
+    asked, scale = model.choices.vcov or estimator.name, estimator.scale
+    if len(design.clusters) > 1 and scale != "1":
+        scale += ", the smallest G" if estimator.name == "CRV1" else ", each part with its own G"
+    elif scale != "1":
+        scale += f" = {model.variance.scale:.6g}"
+    yield f"Standard errors: {estimator.name} ({estimator.description}), scale factor {scale}"
+    if asked.lower() != estimator.name.lower():
+        yield f"vcov={asked!r} means {estimator.name} {'with' if design.clusters else 'without'} clusters"
+    if isinstance(rule, str):
+        yield f"Degrees of freedom: {rule} ({(COUNTED | MATCHED)[rule]})"
+    else:
+        yield f"Degrees of freedom: {f'{rule:g}' if isinstance(rule, float) else 'known errors'}"
+    if design.clusters:
+        yield "Clusters: " + ", ".join(f"{g.name} ({len(g.labels):,})" for g in design.clusters)
+    if design.absorbed:
+        levels = [f"{g.name} ({len(g.labels):,} levels)" for g in design.absorbed]
+        yield "Absorbed: " + ", ".join(levels)
+    if weights := model.solution.weights:
+        yield f"Weights: {design.weight_name}, {weights.kind} ({CONVENTIONS[weights.kind]})"
+    zero = f", {design.n_zero_weight:,} of zero weight" if design.n_zero_weight else ""
+    yield f"Rows: {len(design.index):,} used; dropped {design.n_missing:,} with missing values{zero}"
+    if dropped := model.dropped:
+        yield f"Columns: dropped {len(dropped):,} as collinear: {listing(dropped)}"
+
+
+def gather_facts(model: Model, table: pd.DataFrame) -> Facts:
+    """Return the model's figures and conventions, around its table of coefficients."""
+    solution = model.solution
+    return Facts(
+        formula=model.design.formula,
+        response=model.design.response,
+        table=table,
+        level=model.level,
+        nobs=solution.nobs,
+        df_resid=solution.df_resid,
+        sigma=solution.sigma,
+        r2=solution.r2,
+        adj_r2=solution.adj_r2,
+        within_r2=solution.within_r2,
+        quartiles=tuple(np.quantile(solution.unscaled(solution.residuals), np.arange(5) / 4)),
+        overall=_overall(model),
+        vcov=model.estimator.name,
+        method=tuple(_method(model)),
+        notes=tuple(model.notes),
+    )

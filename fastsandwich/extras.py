@@ -1,0 +1,18 @@
+"""Import an optional dependency, or say how to install it."""
+
+from importlib import import_module
+from types import ModuleType
+
+from fastsandwich.errors import FastSandwichError
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Return the module, which the named extra provides."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise FastSandwichError(
+            f"This needs {package}, from the {extra!r} extra. Run: pip install {package}  "
+            f'(or, in a checkout: pip install ".[{extra}]")'
+        ) from error

@@ -1,0 +1,1 @@
+"""The wild bootstrap, from cluster sums: a draw never touches the rows."""

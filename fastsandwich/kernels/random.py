@@ -1,0 +1,50 @@
+"""Counter-based random numbers: a draw depends on the key and on its own number alone."""
+
+import math
+
+import numpy as np
+
+from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.kernels import kernel
+
+_STEP = np.uint64(0x9E3779B97F4A7C15)
+
+
+@kernel
+def _mix(z: np.uint64) -> np.uint64:
+    """Scramble 64 bits, by the output function of SplitMix64 (Steele, Lea and Flood)."""
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@kernel
+def random_word(key: int, draw: int, word: int) -> np.uint64:
+    """Return 64 random bits: word number `word` of draw number `draw`."""
+    stream = _mix(np.uint64(key) + np.uint64(draw) * _STEP)
+    return _mix(stream + np.uint64(word + 1) * _STEP)
+
+
+@kernel
+def uniform(key: int, draw: int, word: int) -> float:
+    """Return a uniform number strictly between 0 and 1."""
+    return (float(np.int64(random_word(key, draw, word) >> np.uint64(12))) + 0.5) * 2.0**-52
+
+
+@kernel
+def fill_multipliers(key: int, first: int, points: Vector, cuts: Vector, out: Matrix) -> None:
+    """Fill a row for each draw from `first` on: points[i] up to the probability cuts[i].
+
+    With no points the multipliers are standard normal.
+    """
+    for d in range(out.shape[0]):
+        for s in range(out.shape[1]):
+            u = uniform(key, first + d, 2 * s)
+            if len(points):
+                position = 0
+                for i in range(len(cuts)):
+                    position += u > cuts[i]
+                out[d, s] = points[position]
+            else:
+                angle = 2 * math.pi * uniform(key, first + d, 2 * s + 1)
+                out[d, s] = math.sqrt(-2 * math.log(u)) * math.cos(angle)

@@ -1,0 +1,115 @@
+"""The result of a wild bootstrap, and how it prints and plots."""
+
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastsandwich.arrays import Vector
+from fastsandwich.errors import FastSandwichError, choose
+from fastsandwich.report.plots import new_axes, plain_text
+
+# Up to this many clusters, Rademacher signs have too few distinct draws.
+_FEW_CLUSTERS = 11
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bootstrap:
+    """A wild bootstrap test. `distribution` holds the signed t*, or the F*, in draw order."""
+
+    hypotheses: tuple[str, ...]
+    statistic: float
+    pvalue: float
+    ties: int
+    distribution: Vector
+    reps: int
+    enumerated: bool
+    seed: int | None
+    multipliers: str
+    impose_null: bool
+    residuals: str
+    vcov: str
+    alternative: str
+    level: float
+    n_units: int
+    clustered: bool
+    estimate: float | None = None
+    ci: tuple[float, float] | None = None
+    disjoint: bool = False
+    curve: pd.Series | None = None  # p by null value
+
+    @property
+    def _letter(self) -> str:
+        return "F" if len(self.hypotheses) > 1 else "t"
+
+    def _variant(self) -> str:
+        name = ("WC" if self.clustered else "W") + ("R" if self.impose_null else "U")
+        if second := {"CR1S": "1", "CV3": "3"}.get(self.vcov):
+            name += ("3" if self.residuals == "jackknife" else "1") + second
+        null = "null imposed" if self.impose_null else "unrestricted"
+        return f"{name} ({null}, {self.residuals} residuals, studentised by {self.vcov})"
+
+    def __repr__(self) -> str:
+        p = f"= {self.pvalue:.4g}" if self.pvalue else f"< {1 / self.reps:.2g} (no draw beyond)"
+        source = "all enumerated" if self.enumerated else f"seed {self.seed}"
+        lines = [
+            f"Wild {'cluster ' * self.clustered}bootstrap of {', '.join(self.hypotheses)}",
+            f"Variant: {self._variant()}",
+            f"Draws: {self.reps:,} {self.multipliers}"
+            + (f", {source}" if self.seed is not None else "")
+            + f", on {self.n_units:,} {'clusters' if self.clustered else 'rows'}; "
+            f"ties: {self.ties:,}",
+            f"{self._letter} = {self.statistic:.6g}, p {p}, {self.alternative}",
+        ]
+        if self.ci is not None:
+            remark = " (the hull of a set with gaps)" if self.disjoint else ""
+            if np.isinf(self.ci).any():
+                remark += " (one-sided)" if self.alternative in ("greater", "less") else " (unbounded)"
+            lines.append(
+                f"Estimate {self.estimate:.6g}, {100 * self.level:g}% interval "
+                f"[{self.ci[0]:.6g}, {self.ci[1]:.6g}]{remark}"
+            )
+        if self.multipliers == "rademacher" and self.n_units <= _FEW_CLUSTERS:
+            lines.append(
+                f"Rademacher signs give just {2**self.n_units:,} distinct draws here. Webb's give "
+                "finer p values: multipliers='webb'."
+            )
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
+    def plot(self, kind: str = "distribution", ax: Any = None) -> Any:
+        """Draw the `distribution` of t*, or the `pvalue` against the null value; return the Axes.
+
+        >>> import fastsandwich as fs
+        >>> r = fs.fit("score ~ STR", fs.datasets.caschools(), cluster="county")
+        >>> r.bootstrap("STR", seed=1).plot("pvalue").get_ylabel()
+        'p value'
+        """
+        kind = choose("kind", kind, ("distribution", "pvalue"))
+        if np.isnan(self.statistic) or (kind == "pvalue" and self.curve is None):
+            raise FastSandwichError(
+                "There is nothing to draw: the plots need a defined statistic, and the p value "
+                "curve a single hypothesis with ci=True."
+            )
+        ax = new_axes(ax)
+        if kind == "distribution":
+            finite = self.distribution[np.isfinite(self.distribution)]
+            ax.hist(finite, bins=60, range=tuple(np.quantile(finite, [0.001, 0.999])), color="0.7")
+            ax.axvline(self.statistic, color="C3", label=f"observed {self._letter}")
+            ax.set(xlabel=f"{self._letter}*", ylabel="draws")
+        elif self.curve is not None and self.ci is not None:
+            middle = len(self.curve) // 2
+            near = self.curve.iloc[middle - 20 : middle + 21].index
+            ends = [end for end in self.ci if np.isfinite(end)]
+            ax.plot(self.curve.index, self.curve.to_numpy(), marker=".")
+            ax.axhline(1 - self.level, color="C3", label=f"p = {1 - self.level:g}")
+            ax.vlines(ends, 0, 1, color="0.5", linestyle=":", label="interval")
+            ax.set(xlabel="null value", ylabel="p value")
+            ax.set_xlim(min([near[0], *ends]), max([near[-1], *ends]))
+        ax.set_title(plain_text(", ".join(self.hypotheses)))
+        ax.legend()
+        return ax

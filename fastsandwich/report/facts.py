@@ -1,0 +1,38 @@
+"""Everything that a report states about a fit."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Overall:
+    """The test that every coefficient but the intercept is zero."""
+
+    statistic: float
+    dof_num: int
+    dof_den: float
+    pvalue: float
+    reason: str | None  # why it is NaN
+    test: str
+
+
+@dataclass(frozen=True)
+class Facts:
+    """A fit's figures and conventions, ready to print."""
+
+    formula: str | None
+    response: str
+    table: pd.DataFrame
+    level: float
+    nobs: int
+    df_resid: int
+    sigma: float
+    r2: float
+    adj_r2: float
+    within_r2: float | None
+    quartiles: tuple[float, ...]
+    overall: Overall | None
+    vcov: str
+    method: tuple[str, ...]  # the estimator, dof, clusters, weights and what was dropped
+    notes: tuple[str, ...]
