@@ -3,16 +3,14 @@
 import html
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fastsandwich.arrays import Matrix
 from fastsandwich.errors import FastSandwichError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from fastsandwich.report.plots import new_axes
 
 _COLUMNS = ["coverage", "mc_error", "median_se"]
 _MARKERS = "osD^vP*X"
@@ -44,7 +42,7 @@ def coverage_table(
     return table
 
 
-def plot_coverage(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
+def plot_coverage(table: pd.DataFrame, ax: Any = None) -> Any:
     """Plot each method's coverage, ± 2 Monte Carlo errors, against its median standard error.
 
     The interval's width is proportional to that. The best method is the leftmost to reach the
@@ -57,10 +55,7 @@ def plot_coverage(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     """
     if not isinstance(table, pd.DataFrame) or not set(_COLUMNS) <= set(table.columns):
         raise FastSandwichError("plot() needs the table that coverage() returns.")
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(figsize=(8, 5), layout="constrained")[1]
+    ax = new_axes(ax, height=5.0)
     vcovs, dofs = (list(table.index.unique(level)) for level in (0, 1))
     for (vcov, dof), (share, error, se) in zip(table.index, table[_COLUMNS].values, strict=True):
         ax.errorbar(

@@ -12,7 +12,7 @@ from fastsandwich.simulate.methods import Method
 
 def plain(values: ArrayLike) -> Matrix:
     """Return the one kind of array that the kernels are compiled for."""
-    return np.require(values, float, "CW")
+    return np.require(values, float, ["C", "W"])
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from tqdm import tqdm
 
 from fastsandwich import threads
+from fastsandwich.arrays import Mask, Vector
 from fastsandwich.errors import check_level, listing, warn
+from fastsandwich.progress import progress
 from fastsandwich.report.coverage import CoverageTable, coverage_table
 from fastsandwich.simulate.batch import Batch
 from fastsandwich.simulate.checks import whole
@@ -41,7 +42,7 @@ class Plan:
 Source = Callable[[np.random.Generator, int], Batch]
 
 
-def _summary(method: Method, covered: np.ndarray, reach: np.ndarray) -> tuple[float, ...]:
+def _summary(method: Method, covered: Mask, reach: Vector) -> tuple[float, ...]:
     """Return the coverage, its standard error, and the median half-width."""
     reps, live = len(reach), reach[~np.isnan(reach)]
     if len(live) < reps:
@@ -60,7 +61,7 @@ def _replicate(
     size = max(1, _BATCH_CELLS // (cells + wild * plan.wild_draws * (1 + cells // 256)))
     covered, reach = np.empty((len(methods), reps), bool), np.empty((len(methods), reps))
 
-    def work(first: int) -> None:
+    def work(first: int) -> int:
         part = slice(first, min(first + size, reps))
         rng = np.random.default_rng(np.random.SeedSequence(plan.seed, spawn_key=(wild, first)))
         fits = Fits(*source(rng, part.stop - first))
@@ -75,12 +76,12 @@ def _replicate(
                     if wild
                     else fits.analytic(method, plan.level)
                 )
+        return part.stop - first
 
     firsts = range(0, reps, size)
-    label = "Bootstrap rows" if wild else "Analytic rows"
-    with tqdm(desc=label, total=len(firsts), delay=1, leave=False, disable=None) as progress:
+    with progress(reps, "replications") as advance:
         for start in range(0, len(firsts), _BATCHES_PER_UPDATE):
-            progress.update(len(threads.run(work, firsts[start : start + _BATCHES_PER_UPDATE])))
+            advance(sum(threads.run(work, firsts[start : start + _BATCHES_PER_UPDATE])))
     return {m: _summary(m, covered[j], reach[j]) for j, m in enumerate(methods)}
 
 
@@ -88,7 +89,8 @@ def run(
     source: Source, cells: int, methods: Sequence[Method], plan: Plan, note: str = ""
 ) -> CoverageTable:
     """Simulate the methods on a source, one replication of which holds about `cells` numbers."""
-    rows, sizes = {}, []
+    rows: dict[Method, tuple[float, ...]] = {}
+    sizes = []
     if analytic := [method for method in methods if method.dof not in WILD]:
         rows |= _replicate(source, cells, analytic, plan, False)
         sizes.append(f"{plan.reps:,} replications")
