@@ -10,7 +10,7 @@ demo: .venv/with-core
 test: .venv/with-test
 	$(BIN)/python -m pytest -q
 
-lint: .venv/with-lint
+lint: .venv/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
