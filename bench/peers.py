@@ -47,6 +47,7 @@ def pyfixest(data, cluster="g", weights=None):
 
 
 def wildboottest(data, reps):
+    """With clusters it compiles its draw loop on every call, so even a warm time includes that."""
     ols, model = require("statsmodels.formula.api").ols, formula(data)
     test = require("wildboottest.wildboottest").wildboottest
     seconds, table = timed(
