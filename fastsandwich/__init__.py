@@ -13,6 +13,7 @@ __all__ = [
     "Fit",
     "KnownErrors",
     "datasets",
+    "etable",
     "fit",
     "fit_arrays",
     "from_statsmodels",
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from fastsandwich.api import fit, fit_arrays, from_statsmodels
     from fastsandwich.frontend.files import read_table
     from fastsandwich.inference.dof import KnownErrors
+    from fastsandwich.report.tables import etable
     from fastsandwich.result import Fit
 
 # These load on first use, so that `fastsandwich --help` need not wait for Numba and pandas.
@@ -33,6 +35,7 @@ _HOMES = {
     "Fit": "result",
     "KnownErrors": "inference.dof",
     "datasets": "datasets",
+    "etable": "report.tables",
     "fit": "api",
     "fit_arrays": "api",
     "from_statsmodels": "api",

@@ -1,7 +1,7 @@
 """`Fit`: the face of a fitted regression. It labels what the layers below compute."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -18,7 +18,9 @@ from fastsandwich.inference.dof import KnownErrors, Rule
 from fastsandwich.model import Model
 from fastsandwich.report import plots
 from fastsandwich.report.bootstrap import Bootstrap
+from fastsandwich.report.facts import Facts
 from fastsandwich.report.summary import Summary
+from fastsandwich.report.tables import Tabulated
 
 _SAME: Any = object()
 
@@ -34,7 +36,7 @@ def _index(labels: tuple[str, ...]) -> pd.Index:
     return _cached_index(labels).view()
 
 
-class Fit:
+class Fit(Tabulated):
     """A fitted regression with one variance estimator and one rule for degrees of freedom.
 
     It is immutable. A pickle passes it between processes; it is not a format for storage.
@@ -198,6 +200,10 @@ class Fit:
         """
         return self._frame(self._tests(level), student.COLUMNS)
 
+    @cached_property
+    def _facts(self) -> Facts:  # type: ignore[override]
+        return gather_facts(self._model, self.tidy())
+
     def summary(self, style: str = "r") -> Summary:
         """Return the regression table in R's layout, or with `style="stata"` in Stata's.
 
@@ -205,7 +211,7 @@ class Fit:
         >>> "HC2" in str(fs.fit("wage ~ education", fs.datasets.cps1985()).summary())
         True
         """
-        return Summary(gather_facts(self._model, self.tidy()), style)
+        return Summary(self._facts, style)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -363,16 +369,17 @@ class Fit:
         *,
         errors: KnownErrors | None = None,
         methods: Any = None,
-        reps: int = 100_000,
-        wild_reps: int = 10_000,
+        reps: int | None = None,
+        wild_reps: int | None = None,
         wild_draws: int = 999,
-        level: float = 0.95,
+        level: float | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
         """Simulate how often each interval covers the term, on this fit's own design.
 
         The regressors and clusters stay fixed, and u ~ N(0, Ω) is drawn from `errors`, or from a
-        model of the residuals. The keywords are those of `simulate.coverage`.
+        model of the residuals. The keywords are those of `simulate.coverage`; by default the
+        level is the fit's, and the counts are as large as a few seconds allow.
 
         >>> import fastsandwich as fs
         >>> r = fs.fit("score ~ STR", fs.datasets.caschools(), cluster="county")

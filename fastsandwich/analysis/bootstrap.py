@@ -151,7 +151,12 @@ def bootstrap_table(
         result = run.single(f"{name} = 0", np.eye(1, len(model.se), positions[name]), 0.0)
         largest = np.fmax(largest, evidence(result.distribution))
         adjusted = p_value(largest, evidence(result.statistic), "greater")[0]
-        row = [result.estimate, result.statistic, result.pvalue, np.maximum(adjusted, result.pvalue)]
+        row = [
+            result.estimate,
+            result.statistic,
+            result.pvalue,
+            np.maximum(adjusted, result.pvalue),
+        ]
         table.loc[name] = [*row, *(result.ci or (np.nan, np.nan))]
     table["p_adjusted"] = table.loc[order[::-1], "p_adjusted"].cummax()
     draws = run.scheme.draws

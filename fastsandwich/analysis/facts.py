@@ -44,7 +44,8 @@ def _method(model: Model) -> Iterator[str]:
         scale += f" = {model.variance.scale:.6g}"
     yield f"Standard errors: {estimator.name} ({estimator.description}), scale factor {scale}"
     if asked.lower() != estimator.name.lower():
-        yield f"vcov={asked!r} means {estimator.name} {'with' if design.clusters else 'without'} clusters"
+        where = "with" if design.clusters else "without"
+        yield f"vcov={asked!r} means {estimator.name} {where} clusters"
     if isinstance(rule, str):
         yield f"Degrees of freedom: {rule} ({(COUNTED | MATCHED)[rule]})"
     else:
@@ -57,7 +58,8 @@ def _method(model: Model) -> Iterator[str]:
     if weights := model.solution.weights:
         yield f"Weights: {design.weight_name}, {weights.kind} ({CONVENTIONS[weights.kind]})"
     zero = f", {design.n_zero_weight:,} of zero weight" if design.n_zero_weight else ""
-    yield f"Rows: {len(design.index):,} used; dropped {design.n_missing:,} with missing values{zero}"
+    missing = f"{design.n_missing:,} with missing values"
+    yield f"Rows: {len(design.index):,} used; dropped {missing}{zero}"
     if dropped := model.dropped:
         yield f"Columns: dropped {len(dropped):,} as collinear: {listing(dropped)}"
 
@@ -79,6 +81,7 @@ def gather_facts(model: Model, table: pd.DataFrame) -> Facts:
         quartiles=tuple(np.quantile(solution.unscaled(solution.residuals), np.arange(5) / 4)),
         overall=_overall(model),
         vcov=model.estimator.name,
+        absorbed=tuple(effect.name for effect in model.design.absorbed),
         method=tuple(_method(model)),
         notes=tuple(model.notes),
     )

@@ -83,7 +83,7 @@ def _array_columns(x: Any) -> tuple[list[Vector], list[str] | None]:
     try:
         if np.iscomplexobj(x):
             raise TypeError("it is complex")
-        matrix = np.ma.filled(np.ma.asarray(x, dtype=float), np.nan)
+        matrix: Matrix = np.ma.filled(np.ma.asarray(x, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise FastSandwichError(f"X must be a dense matrix of real numbers: {error}") from error
     if matrix.ndim not in (1, 2):
@@ -124,7 +124,9 @@ def design_from_arrays(
     names = [f"x{j}" for j in range(len(columns))] if names is None and not own_names else names
     labels = [str(name) for name in (own_names or () if names is None else names)]
     if len(labels) != len(columns) or isinstance(names, str):
-        raise FastSandwichError(f"names must be a list with one for each of {len(columns)} columns.")
+        raise FastSandwichError(
+            f"names must be a list with one for each of {len(columns)} columns."
+        )
     if np.ndim(y) == 2 and np.shape(y)[1] == 1:
         y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.asarray(y)[:, 0]
     if table is None and isinstance(x, pd.DataFrame | pd.Series):
@@ -141,6 +143,10 @@ def design_from_arrays(
         cluster=cluster,
         weights=weights,
     )
+
+
+def _unlabelled(values: Any, n: int) -> bool:
+    return not isinstance(values, pd.Series) and np.shape(values)[:1] == (n,)
 
 
 def design_from_statsmodels(results: Any, *, cluster: Any, weights: Any, missing: str) -> Design:
@@ -165,11 +171,16 @@ def design_from_statsmodels(results: Any, *, cluster: Any, weights: Any, missing
     elif labels is None:
         table = Table(pd.DataFrame(index=range(n)), labelled=False)
     else:
+        # statsmodels has not kept the dropped rows' labels, so the table lacks those rows.
+        cluster = [
+            np.asarray(part)[rows] if _unlabelled(part, n) else part
+            for part in cluster_parts(cluster, n)
+        ] or None
         table, n, rows = Table(pd.DataFrame(index=labels)), len(labels), np.arange(len(labels))
 
     def lay(values: Any) -> Any:
         """Put values for the fitted rows back among all the rows, the others missing."""
-        if np.ndim(values) == 0 or len(values) != len(rows) or isinstance(values, pd.Series):
+        if not _unlabelled(values, len(rows)):
             return values
         return pd.DataFrame(np.asarray(values), rows).reindex(range(n)).squeeze(axis=1).to_numpy()
 

@@ -1,5 +1,6 @@
 """Columns of any dtype as plain numbers, categories or group codes."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from fastsandwich.arrays import Codes, Mask, Vector
 from fastsandwich.errors import FastSandwichError, listing
 from fastsandwich.frontend.design import Grouping
 
+_AMOUNT = re.compile(r"[-+($€£¥\s]*[0-9.,][0-9.,\s]*[%$€£)]?")
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
@@ -21,14 +23,18 @@ def plain(column: pd.Series) -> pd.Series:
         return column
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         return column.astype(object).astype("category")
-    if dtype == object or str(dtype).startswith("decimal"):
+    if pd.api.types.is_object_dtype(dtype) or str(dtype).startswith("decimal"):
         found = pd.api.types.infer_dtype(column.dropna().astype(object))
         if found not in _NUMBER_KINDS:
             return column
         kind = {"integer": "i", "boolean": "b"}.get(found, "f")
     if kind not in "iubf":
         return column
-    if kind == "f" or column.hasnans or (kind != "b" and len(column) and column.abs().max() > 2**62):
+    if (
+        kind == "f"
+        or column.hasnans
+        or (kind != "b" and len(column) and column.abs().max() > 2**62)
+    ):
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index)
     return column.astype(bool if kind == "b" else np.int64)
 
@@ -60,7 +66,8 @@ def reject_mistyped(column: pd.Series, what: str) -> None:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return
     counts = column.value_counts()
-    stray = pd.isna(pd.to_numeric(counts.index.astype(object), errors="coerce"))
+    cells = counts.index.astype(str)
+    stray = pd.isna(pd.to_numeric(cells.astype(object), errors="coerce"))
     few = counts[stray].sum() <= max(0.2 * counts.sum(), 1) or stray.mean() < 0.2
     if stray.any() and few and (~stray).sum() > 2:
         raise FastSandwichError(
@@ -68,10 +75,10 @@ def reject_mistyped(column: pd.Series, what: str) -> None:
             f"{listing(counts.index[stray], 5)}. Mend them or make them missing, or wrap the "
             "column in C() if it is a category."
         )
-    if not stray.any() and len(counts) > 20:
+    if len(cells) > 20 and np.mean([bool(_AMOUNT.fullmatch(cell)) for cell in cells]) > 0.8:
         raise FastSandwichError(
-            f"{what} holds numbers stored as text. Convert it with pandas.to_numeric, or wrap it "
-            "in C() if it is a category."
+            f"{what} holds numbers stored as text, such as {cells[0]!r}. Convert it to plain "
+            "numbers, or wrap it in C() if it is a category."
         )
 
 

@@ -8,7 +8,7 @@ from copy import copy
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ class Basis:
     metadata: Any
 
 
-Value = pd.Series | Categorical | Basis
+Value: TypeAlias = pd.Series | Categorical | Basis
 
 
 def missing_rows(value: Value | Vector) -> Mask:
@@ -133,7 +133,7 @@ class Evaluator:
         computed, before = np.ones(n, dtype=bool), self._states.get(factor.label, {})
         try:
             value = self._run(factor, inputs, n)
-            spoilt = missing_rows(value).all()
+            spoilt = bool(missing_rows(value).all())
         except Exception:
             if complete.all():
                 raise
@@ -154,7 +154,7 @@ class Evaluator:
         """Return the factor's value on every row of the table."""
         if factor.code is None:
             name = factor.label
-            if name not in table.names and np.shape(context.get(name)) == (len(table.index),):
+            if name not in table.names and np.shape(context.get(name, 0)) == (len(table.index),):
                 return dtypes.plain(table.vector(context[name], name))
             return dtypes.plain(table.column(name))
         self._remember(factor, table, context)

@@ -118,7 +118,7 @@ def _rows(hypotheses: Any, names: Sequence[str]) -> list[_Row]:
         hypotheses = [row for _, row in hypotheses.iterrows()]
     named = isinstance(hypotheses, pd.Series) and not isinstance(hypotheses.index, pd.RangeIndex)
     if named or isinstance(hypotheses, dict):
-        for name in hypotheses.keys():
+        for name in dict(hypotheses):
             if name not in names:
                 raise unknown("term", name, names)
         hypotheses = [hypotheses.get(name, 0.0) for name in names]

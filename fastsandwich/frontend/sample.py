@@ -23,9 +23,9 @@ def cluster_parts(cluster: Any, n: int) -> list[Any]:
         return [column for _, column in cluster.items()]
     if isinstance(cluster, np.ndarray) and cluster.ndim == 2:
         return list(cluster.T)
-    if isinstance(cluster, list | tuple) and 0 < len(cluster) != n:
-        if all(isinstance(part, str) or np.ndim(part) == 1 for part in cluster):
-            return list(cluster)
+    listed = isinstance(cluster, list | tuple) and 0 < len(cluster) != n
+    if listed and all(isinstance(part, str) or np.ndim(part) == 1 for part in cluster):
+        return list(cluster)
     return [cluster]
 
 

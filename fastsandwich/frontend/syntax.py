@@ -66,6 +66,12 @@ class Formula:
         """The regressors' factors, each once."""
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
+    @property
+    def all_factors(self) -> list[Factor]:
+        """Every factor, on either side."""
+        effects = [factor for effect in self.absorbed for factor in effect]
+        return [self.response, *self.factors, *self.offsets, *effects]
+
 
 def _call(function: str, *arguments: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])

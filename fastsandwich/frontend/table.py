@@ -85,7 +85,9 @@ def line_up(values: Any, index: pd.Index, what: str, labelled: bool = True) -> p
             return values.reindex(index)
     elif np.ndim(values) != 1:
         raise FastSandwichError(f"{what} must be a column name or a vector of one dimension.")
-    elif isinstance(values, np.ndarray | list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
+    elif isinstance(
+        values, np.ndarray | list | tuple | pd.Index | pd.api.extensions.ExtensionArray
+    ):
         values = pd.Series(values)
     else:
         values = pd.Series(np.asarray(values))

@@ -110,7 +110,7 @@ def _random_effects(sandwich: Sandwich) -> ErrorModel:
     u = u / (np.abs(u).max() or 1.0)
     squares, pairs = counts @ u**2, np.square(sandwich.total(counts)).sum() - solution.nobs
     rho = (np.square(sandwich.total(counts * u)).sum() - squares) / pairs if pairs else 0.0
-    return ErrorModel(max(squares / solution.nobs - rho, 0.0) * variance, rho, z)
+    return ErrorModel(np.maximum(squares / solution.nobs - rho, 0.0) * variance, rho, z)
 
 
 def _known(solution: Solution, errors: KnownErrors) -> ErrorModel:

@@ -61,7 +61,7 @@ def _divide(data: Matrix, r: Matrix) -> tuple[Matrix, Vector]:
     unit[-1, -1] = 1.0
     threads.run(lambda span: orthogonalise(data, *span, unit), row_spans(data.shape[1], len(r)))
     # LU needs no pivoting on a triangle, so this is back substitution.
-    inverse = np.linalg.inv(unit)
+    inverse = np.asarray(np.linalg.inv(unit), dtype=float)
     return inverse[:-1, :-1], -inverse[:-1, -1]
 
 
@@ -70,12 +70,11 @@ def factorise(data: Matrix, tol: float, norms: Vector | None = None) -> Factoris
     r = triangle(data)
     if norms is None:
         norms = np.hypot.reduce(r, axis=0)
-    if not 1e-135 < norms.min() <= norms.max() < 1e150:
-        if not norms.max() < 1e150 or data[norms <= 1e-135].any():
-            raise FastSandwichError(
-                "A column is too large or too small to square (beyond about 1e-135 to 1e150). "
-                "Rescale it."
-            )
+    if not norms.max() < 1e150 or (norms.min() < 1e-135 and data[norms < 1e-135].any()):
+        raise FastSandwichError(
+            "A column is too large or too small to square (beyond about 1e-135 to 1e150). "
+            "Rescale it."
+        )
     r, kept = _drop_collinear(r, tol * norms[:-1])
     if len(r) < len(data):
         sources = [*kept, len(data) - 1]

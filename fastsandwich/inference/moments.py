@@ -4,7 +4,7 @@ For contrasts c and d, T^cd = G_c'ΩG_d has a row and a column for each cluster,
 G is (I − P) a_s. It is diag(α^cd) − X_c Y_d' for thin X and Y, and is never formed in full.
 """
 
-from itertools import product
+from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -187,7 +187,7 @@ def wishart_dof(sandwich: Sandwich, loadings: Matrix, omega: ErrorModel) -> floa
         return expansion.alpha(terms[c], terms[d]) - overlap, overlap
 
     mean = np.zeros((m, m))
-    for c, d in zip(*np.tril_indices(m), strict=True):
+    for d, c in combinations_with_replacement(range(m), 2):
         mean[c, d] = (diagonal(c, d)[0] * copies).sum()
     values, vectors = np.linalg.eigh(mean)
     if not values[0] > 1e-12 * abs(values[-1]):
@@ -196,7 +196,7 @@ def wishart_dof(sandwich: Sandwich, loadings: Matrix, omega: ErrorModel) -> floa
         terms = [expansion.terms(a) for a in (vectors / np.sqrt(values)).T @ weights]
 
     within, squares, own, between = 0.0, 0.0, np.zeros(1), np.zeros(1)
-    for c, d in zip(*np.tril_indices(m), strict=True):
+    for d, c in combinations_with_replacement(range(m), 2):
         same, overlap = diagonal(c, d)
         times = 1 if c == d else 2
         squares += times * float((copies * same**2).sum())

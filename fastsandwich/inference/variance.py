@@ -106,8 +106,8 @@ class Variance:
             for codes in clusterings:
                 self._lost += make_sandwich(solution, estimator, codes, 1.0).lost
         else:
-            codes = clusterings[0] if clusterings else None
-            self.sandwich = make_sandwich(solution, estimator, codes, self.scale)
+            one = clusterings[0] if clusterings else None
+            self.sandwich = make_sandwich(solution, estimator, one, self.scale)
             self.meat, self._lost = self.scale * self.sandwich.meat, self.sandwich.lost
 
     def _repair(self) -> None:

@@ -66,7 +66,9 @@ class Bootstrap:
         if self.ci is not None:
             remark = " (the hull of a set with gaps)" if self.disjoint else ""
             if np.isinf(self.ci).any():
-                remark += " (one-sided)" if self.alternative in ("greater", "less") else " (unbounded)"
+                remark += (
+                    " (one-sided)" if self.alternative in ("greater", "less") else " (unbounded)"
+                )
             lines.append(
                 f"Estimate {self.estimate:.6g}, {100 * self.level:g}% interval "
                 f"[{self.ci[0]:.6g}, {self.ci[1]:.6g}]{remark}"

@@ -34,5 +34,6 @@ class Facts:
     quartiles: tuple[float, ...]
     overall: Overall | None
     vcov: str
+    absorbed: tuple[str, ...]
     method: tuple[str, ...]  # the estimator, dof, clusters, weights and what was dropped
     notes: tuple[str, ...]

@@ -73,7 +73,7 @@ def linear_forms(sandwich: Sandwich, unit: Matrix, errors: Matrix) -> tuple[Form
     blocks = [np.column_stack([z[j][:, : unit.shape[1]] @ unit[i] for i, j in series])]
     sizes = np.square(blocks[0]).sum(axis=0) + np.square(c).sum(axis=1)
     n_clusters, width = z[0].shape
-    entries = list(zip(*np.tril_indices(len(series)), strict=True))
+    entries = [(s, t) for s in range(len(series)) for t in range(s + 1)]
     squares, pairs = np.zeros((n_clusters, len(entries))), []
 
     # With few clusters the scores themselves are the cheaper forms, and nothing cancels.

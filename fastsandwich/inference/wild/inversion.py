@@ -10,7 +10,9 @@ from fastsandwich.inference.wild.statistics import share
 from fastsandwich.kernels.wild import count_beyond
 
 # Distances from the estimate, in standard errors. A side still open at the last is unbounded.
-_STEPS = np.concatenate([np.arange(1, 25) / 4, 6 * 1.25 ** np.arange(1, 11), 4.0 ** np.arange(4, 13)])
+_STEPS = np.concatenate(
+    [np.arange(1, 25) / 4, 6 * 1.25 ** np.arange(1, 11), 4.0 ** np.arange(4, 13)]
+)
 SCAN = np.concatenate([-_STEPS[::-1], [0.0], _STEPS])
 _PRECISION = 1e-8
 

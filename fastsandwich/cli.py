@@ -1,0 +1,151 @@
+"""The command line. The heavy imports wait until the arguments are read."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from difflib import get_close_matches
+from typing import Any
+
+import fastsandwich as fs
+from fastsandwich.extras import require
+
+_SHIPPED = ("cps1985", "caschools")
+
+
+def _dof(text: str) -> str | float:
+    with suppress(ValueError):
+        return float(text)
+    return text
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("fastsandwich", description=fs.__doc__)
+    parser.add_argument("--version", action="version", version=fs.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    add = commands.add_parser("fit", help="fit a regression").add_argument
+    add("formula", help='such as "y ~ x + C(g) | firm"; it is run as code')
+    add("data", help=f"a file, - for standard input, or one of {', '.join(_SHIPPED)}")
+    add("--vcov", help="such as HC1, HC3, CR1S or stata (default: HC2, or CR2 with clusters)")
+    add("--dof", type=_dof, help="such as BM, IK, residual, clusters or a number")
+    add("--cluster", action="append", help="a column; repeat it, or use commas, for multiway")
+    add("--weights", help="a column")
+    add("--weight-type", help="analytic, sampling or frequency")
+    add("--level", type=float, default=0.95, help="the confidence level (default: 0.95)")
+    add("--bootstrap", metavar="HYPOTHESIS", help='a wild bootstrap test, such as "x = 0"')
+    add("--reps", type=int, help="the bootstrap's draws (default: 9999)")
+    add("--seed", type=int, help="the bootstrap's seed")
+    formats = ("text", "stata", "csv", "json", "markdown", "latex")
+    add("--format", type=str.lower, choices=formats, default="text")
+    add("--plot", metavar="FILE", help="save a plot of the intervals, or of the bootstrap")
+    add("--sep", help="the file's separator, where it is in doubt")
+    add("--decimal", help="the file's decimal mark, where it is in doubt")
+    add("--encoding", help="the file's encoding, such as cp1250")
+    add("--sheet", help="the workbook's sheet")
+
+    add = commands.add_parser("replicate", help="rerun Imbens and Kolesar's tables").add_argument
+    add("--table", type=int, choices=(1, 2, 3, 4), help="one table (default: all four)")
+    add("--full", action="store_true", help="use the paper's numbers of replications")
+    return parser
+
+
+def _clusters(args: argparse.Namespace, names: Sequence[str]) -> list[str]:
+    given = args.cluster or []
+    return [c.strip() for text in given for c in ([text] if text in names else text.split(","))]
+
+
+def _load(args: argparse.Namespace) -> Any:
+    from fastsandwich.frontend.syntax import parse
+
+    if args.data.lower() in _SHIPPED and not os.path.exists(args.data):
+        return getattr(fs.datasets, args.data.lower())()
+
+    def needed(names: list[str]) -> list[str]:
+        reserved = (*_clusters(args, names), *filter(None, [args.weights]))
+        formula = parse(args.formula, tuple(names), reserved)
+        # A name that is no column may be a misspelt one: its neighbours supply the suggestion.
+        others = [name for factor in formula.all_factors for name in factor.names]
+        near = [match for name in others for match in get_close_matches(name, names, 1, 0.7)]
+        columns = [name for factor in formula.all_factors for name in factor.columns]
+        return list(dict.fromkeys([*columns, *reserved, *near]))
+
+    options = {name: getattr(args, name) for name in ("sep", "decimal", "encoding", "sheet")}
+    return fs.read_table(args.data, columns=needed, **options)
+
+
+def _render(result: Any, test: Any, style: str) -> str:
+    from fastsandwich.report import formats
+
+    if style in ("text", "stata"):
+        summary = result.summary("r" if style == "text" else style)
+        return f"{summary}\n\n{test}" if test else str(summary)
+    table = result.tidy()
+    if style == "json":
+        fields = ("hypotheses", "statistic", "pvalue", "ci", "reps", "enumerated", "ties", "seed")
+        return formats.to_json(
+            {
+                **{
+                    n: getattr(result, n) for n in ("nobs", "n_clusters", "df_resid", "sigma", "r2")
+                },
+                "method": result._facts.method,
+                "coefficients": table.reset_index(names="term").to_dict("records"),
+                "bootstrap": test and {name: getattr(test, name) for name in fields},
+            }
+        )
+    if test:
+        print(test, file=sys.stderr)
+        low, high = test.ci or (None, None)
+        row = [test.estimate, None, test.statistic, None, test.pvalue, low, high]
+        label = f"bootstrap: {', '.join(test.hypotheses)}"
+        table.loc[label] = [float("nan") if value is None else value for value in row]
+    return str(getattr(formats, f"to_{style}")(table))
+
+
+def _fit(args: argparse.Namespace) -> None:
+    draws = {name: value for name in ("reps", "seed") if (value := getattr(args, name)) is not None}
+    if draws and args.bootstrap is None:
+        raise fs.FastSandwichError("--reps and --seed need --bootstrap HYPOTHESIS.")
+    if args.plot:
+        require("matplotlib", "plot").use("Agg")
+    data = _load(args)
+    names = ("vcov", "dof", "weights", "weight_type", "level")
+    options = {name: getattr(args, name) for name in names}
+    clusters = _clusters(args, list(data.columns)) or None
+    result = fs.fit(args.formula, data, cluster=clusters, **options)
+    test = None if args.bootstrap is None else result.bootstrap(args.bootstrap, **draws)
+    if args.plot:
+        try:
+            (test or result).plot().figure.savefig(args.plot, dpi=150)
+        except (OSError, ValueError) as error:
+            raise fs.FastSandwichError(f"Cannot save the plot {args.plot!r}: {error}") from error
+    print(_render(result, test, args.format))
+
+
+def _replicate(args: argparse.Namespace) -> None:
+    from fastsandwich.simulate.replicate import replicate
+
+    for table in [args.table] if args.table else (1, 2, 3, 4):
+        print(replicate(table, args.full), end="\n\n", flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status: 2 for bad input."""
+    args = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"warning: {message}", file=sys.stderr
+            )
+            (_fit if args.command == "fit" else _replicate)(args)
+    except fs.FastSandwichError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader has gone; this keeps Python's last flush from complaining.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

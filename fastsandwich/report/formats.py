@@ -1,0 +1,67 @@
+"""Tables as CSV, JSON, Markdown and LaTeX. The user's text stays text in each."""
+
+import json
+import math
+import re
+from collections.abc import Callable
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+_LATEX = {
+    **{char: "\\" + char for char in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
+    # After a line break LaTeX would take these for its arguments.
+    **{"[": "{[}", "]": "{]}", "*": "{*}", "\n": " "},
+}
+
+
+def latex_text(text: str) -> str:
+    """Return text that LaTeX prints as it stands."""
+    return "".join(_LATEX.get(char, char) for char in text)
+
+
+def _markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", escape(text, quote=False)).replace("\n", " ")
+
+
+def _cells(table: pd.DataFrame, text: Callable[[str], str]) -> list[list[str]]:
+    rows = [[text(str(term)), *(f"{value:.6g}" for value in row)] for term, row in table.iterrows()]
+    return [["term", *map(text, table.columns)], *rows]
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """Return CSV; a name that a spreadsheet would run as a formula gets an apostrophe."""
+    safe = table.rename(index=lambda term: re.sub(r"^(?=\s*[=+\-@]|[\t\r])", "'", term))
+    return str(safe.to_csv(index_label="term", lineterminator="\n")).rstrip("\n")
+
+
+def to_markdown(table: pd.DataFrame) -> str:
+    """Return a pipe table."""
+    head, *rows = _cells(table, _markdown_text)
+    rule = [":--"] + ["--:"] * table.shape[1]
+    return "\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *rows))
+
+
+def to_latex(table: pd.DataFrame) -> str:
+    """Return a tabular that needs no package."""
+    head, *rows = (" & ".join(row) + r" \\" for row in _cells(table, latex_text))
+    begin = rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}"
+    return "\n".join([begin, r"\hline", head, r"\hline", *rows, r"\hline", r"\end{tabular}"])
+
+
+def to_json(content: Any) -> str:
+    """Return strict JSON: NaN is null, and an infinity is the string "inf" or "-inf"."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: strict(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [strict(item) for item in value]
+        if isinstance(value, float) and not math.isfinite(value):
+            return None if math.isnan(value) else str(value)
+        return value
+
+    return json.dumps(strict(content), indent=2, allow_nan=False)

@@ -1,0 +1,79 @@
+"""Several models side by side, through maketables' plug-in interface."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from fastsandwich.errors import FastSandwichError, choose
+from fastsandwich.extras import require
+from fastsandwich.report.facts import Facts
+from fastsandwich.report.formats import latex_text
+
+_COLUMNS = {
+    **{"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"},
+    **{"conf_low": "ci95l", "conf_high": "ci95u"},
+}
+
+
+class Tabulated:
+    """The attributes by which `maketables.ETable` reads a model."""
+
+    _facts: Facts
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table = self._facts.table.rename(columns=_COLUMNS).dropna(subset="b")
+        return table if self._facts.level == 0.95 else table.drop(columns=["ci95l", "ci95u"])
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._facts.response
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._facts.absorbed) or None
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "se_type", "r2"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        facts = self._facts
+        stats = {"N": facts.nobs, "r2": facts.r2, "adj_r2": facts.adj_r2, "rmse": facts.sigma}
+        return (stats | {"r2_within": facts.within_r2, "se_type": facts.vcov}).get(key)
+
+
+class _ForLatex(Tabulated):
+    """A model with its names escaped, which maketables does for HTML but not for LaTeX."""
+
+    def __init__(self, facts: Facts) -> None:
+        self._facts = replace(
+            facts,
+            table=facts.table.rename(index=latex_text),
+            response=latex_text(facts.response),
+            absorbed=tuple(map(latex_text, facts.absorbed)),
+        )
+
+
+def etable(fits: Sequence[Tabulated], format: str = "html", **options: Any) -> str:
+    """Return the fits side by side as `html` or `latex`; `options` go to `maketables.ETable`.
+
+    >>> import fastsandwich as fs
+    >>> r = fs.fit("wage ~ education", fs.datasets.cps1985())
+    >>> "HC1" in etable([r, r.using(vcov="HC1")], "latex")
+    True
+    """
+    latex = choose("format", format, ("html", "latex")) == "latex"
+    if (
+        not isinstance(fits, Sequence)
+        or not fits
+        or not all(isinstance(f, Tabulated) for f in fits)
+    ):
+        raise FastSandwichError("etable takes a list of fits, as in etable([first, second]).")
+    make = require("maketables", "tables").ETable
+    if latex:
+        table = make([_ForLatex(fit._facts) for fit in fits], **{"cat_template": "", **options})
+        return str(table.make(type="tex"))
+    return str(make(list(fits), **options).make(type="gt").as_raw_html())

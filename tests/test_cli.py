@@ -1,0 +1,53 @@
+"""The command line."""
+
+import io
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import fastsandwich as fs
+from fastsandwich.cli import main
+
+
+def test_json_holds_the_python_calls_numbers(capsys):
+    options = "--cluster county --dof IK --bootstrap STR --reps 99 --seed 1 --format json"
+    assert main(["fit", "score ~ STR", "caschools", *options.split()]) == 0
+    out = json.loads(capsys.readouterr().out)
+    r = fs.fit("score ~ STR", fs.datasets.caschools(), cluster="county", dof="IK")
+    assert out["coefficients"][1] == {"term": "STR", **r.tidy().loc["STR"]}
+    assert tuple(out["bootstrap"]["ci"]) == r.bootstrap("STR", reps=99, seed=1).ci
+
+
+def test_standard_input_and_a_plot(capsys, monkeypatch, tmp_path):
+    d = fs.datasets.cps1985()
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(d.to_csv().encode())))
+    formula, picture = "log(wage) ~ age | sector", tmp_path / "plot.png"
+    assert main(["fit", formula, "-", "--format", "csv", "--plot", str(picture)]) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0).rename_axis(None)
+    pd.testing.assert_frame_equal(table, fs.fit(formula, d).tidy())
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["wage ~ agee", "cps1985"], "Did you mean 'age'"),
+        (["wage ~ age", "nowhere.csv"], "No such file"),
+        (["wage ~ age", "cps1985", "--vcov", "HC9"], "Unknown vcov"),
+        (["wage ~ age", "cps1985", "--level", "95"], "between 0 and 1"),
+        (["wage ~ age", "cps1985", "--seed", "1"], "--bootstrap"),
+    ],
+)
+def test_bad_input_exits_with_two(capsys, arguments, message):
+    assert main(["fit", *arguments]) == 2
+    out, err = capsys.readouterr()
+    assert not out and message in err and "Traceback" not in err
+
+
+def test_help_does_not_import_numba():
+    command = [sys.executable, "-X", "importtime", "-m", "fastsandwich", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "replicate" in done.stdout and "numba" not in done.stderr

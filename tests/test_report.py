@@ -1,0 +1,82 @@
+"""Summaries, tables and plots; and that the user's text stays text in them."""
+
+import sys
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+
+import fastsandwich as fs
+from fastsandwich.report import formats
+
+matplotlib.use("Agg")
+NAMES = ["<script>y", "<script>a&b_c", "=1+2%", "$x$"]
+
+
+@pytest.fixture
+def hostile():
+    d = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 4)), columns=NAMES)
+    d["<script>f_"] = d.index % 4
+    return fs.fit("`<script>y` ~ . | `<script>f_`", d, cluster=d.index % 10)
+
+
+def test_html_is_escaped(hostile):
+    term = NAMES[1]
+    results = [hostile, hostile.summary("stata"), hostile.wald(term), hostile.diagnostics(term)]
+    pages = [result._repr_html_() for result in (*results, hostile.bootstrap(term, reps=9))]
+    for page in (*pages, fs.etable([hostile, hostile]), formats.to_markdown(hostile.tidy())):
+        assert "<script" not in page and "&lt;script&gt;a&amp;b" in page
+
+
+def test_latex_is_escaped(hostile):
+    for page in (formats.to_latex(hostile.tidy()), fs.etable([hostile], "latex")):
+        assert r"\textless{}script\textgreater{}a\&b\_c" in page and r"=1+2\%" in page
+        assert "<script" not in page and r"\$x\$" in page
+
+
+def test_csv_holds_no_formula(hostile):
+    assert "\n'=1+2%," in formats.to_csv(hostile.tidy())
+
+
+def test_maketables_reads_a_fit():
+    import maketables
+
+    r = fs.fit("wage ~ education", fs.datasets.cps1985())
+    assert f"({r.se['education']:.3f})" in maketables.ETable([r]).make(type="tex")
+
+
+@pytest.mark.parametrize("style", ["r", "stata"])
+def test_the_summary_states_its_conventions(style):
+    d = fs.datasets.caschools().assign(copy=lambda d: d.STR)
+    d.loc[1, "STR"] = np.nan
+    with pytest.warns(fs.FastSandwichWarning, match="'copy'"):
+        r = fs.fit(
+            "score ~ STR + copy | grades", d, vcov="HC1", cluster="county", weights="students"
+        )
+    for fact in [
+        "'HC1' means CR1S",
+        f"(n-1)/(n-k) = {45 / 44 * 418 / 416:.6g}",
+        "clusters (G - 1)",
+        "grades (2 levels)",
+        "students, sampling",
+        "dropped 1 with missing",
+        "dropped 1 as collinear",
+        "Within R-squared",
+    ]:
+        assert fact in r.summary(style)
+
+
+@pytest.mark.parametrize("kind", ["coef", "compare", "qq", "spread", "leverage"])
+def test_plots_draw(hostile, kind):
+    ax = hostile.plot(kind)
+    ax.figure.canvas.draw()
+    points = {"coef": 3, "compare": len(hostile.compare(NAMES[1]))}.get(kind, 40)
+    assert len(ax.lines[0].get_xdata()) == points
+    matplotlib.pyplot.close("all")
+
+
+def test_a_missing_extra_gives_the_command(hostile, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(fs.FastSandwichError, match="pip install matplotlib"):
+        hostile.plot("coef")
