@@ -1,6 +1,5 @@
 """The simulation against `fit` on the same data, refitted bootstraps and exact coverages."""
 
-import itertools
 import pickle
 
 import numpy as np
@@ -11,9 +10,10 @@ from scipy import stats
 import fastsandwich as fs
 from fastsandwich import simulate
 from fastsandwich.inference.estimators import ESTIMATORS, applies
+from fastsandwich.kernels.wild import rademacher_forms
 from fastsandwich.simulate import own_design
 from fastsandwich.simulate.drawn import prepare
-from fastsandwich.simulate.intervals import Fits, draw_signs
+from fastsandwich.simulate.intervals import Fits
 from fastsandwich.simulate.matched import critical_values, replicated_dof
 from fastsandwich.simulate.methods import Method
 from fastsandwich.simulate.replicate import TABLES, replicate
@@ -106,8 +106,7 @@ def test_a_replication_of_the_own_design_equals_fit(absorbed, cluster, kind):
 def refitted(formula, data, u, signs, **options):
     """Return each draw's |t*|, from a regression of its own."""
     codes = data.g.to_numpy() if "cluster" in options else np.arange(len(data))
-    bits = np.unpackbits(signs[0], axis=0, bitorder="little").T
-    draws = (data.assign(y=u * (1.0 - 2.0 * flips[codes])) for flips in bits)
+    draws = (data.assign(y=u * v[codes]) for v in signs)
     return np.array([abs(fs.fit(formula, draw, **options).tstat["x"]) for draw in draws])
 
 
@@ -125,9 +124,10 @@ def test_the_bootstrap_equals_refitting(absorbed, options):
     fit = fs.fit(formula, data, **options)
     free, restricted = (Method(options["vcov"], dof) for dof in ("wild", "wild-restricted"))
     fits = own_fits(fit, data, [free], fs.KnownErrors(1.0))
-    signs = draw_signs(np.random.default_rng(2), 1, fit.n_clusters or len(data), 64)
+    signs = np.zeros((64, fit.n_clusters or len(data)))
+    rademacher_forms(np.eye(signs.shape[1]), 2, 0, "cluster" in options, signs)
     t = refitted(formula, data, fit.residuals.to_numpy(), signs, **options)
-    assert fits.wild(free, 0.8, signs)[1][0] == pytest.approx(np.sort(t)[-13] * fit.se["x"])
+    assert fits.wild(free, 0.8, 64, 2)[1][0] == pytest.approx(np.sort(t)[-13] * fit.se["x"])
 
     def accepted(null):
         shifted = data.assign(y=data.y - null * data.x)
@@ -138,18 +138,23 @@ def test_the_bootstrap_equals_refitting(absorbed, options):
     # The loop's null is zero, so moving the estimate tries other nulls.
     def covers(null):
         fits.estimates[0] = fit.coef["x"] - null
-        return fits.wild(restricted, 0.8, signs)[0][0]
+        return fits.wild(restricted, 0.8, 64, 2)[0][0]
 
     nulls = fit.coef["x"] + fit.se["x"] * np.linspace(-5, 5, 1001)
     inside = nulls[[covers(null) for null in nulls]]
     step = nulls[1] - nulls[0]
     assert accepted(inside[-1]) and not accepted(inside[-1] + step)
-    assert fits.wild(restricted, 0.8, signs)[1][0] == pytest.approx(np.ptp(inside) / 2, abs=step)
+    assert fits.wild(restricted, 0.8, 64, 2)[1][0] == pytest.approx(np.ptp(inside) / 2, abs=step)
 
 
-def test_few_clusters_are_enumerated():
-    bits = np.unpackbits(draw_signs(None, 3, 9, 512)[0], axis=0, bitorder="little")[:9]
-    assert set(map(tuple, bits.T)) == set(itertools.product((0, 1), repeat=9))
+@pytest.mark.parametrize("vcov", ["CR1S", "CR2"])
+@pytest.mark.parametrize("dof", ["wild", "wild-restricted"])
+def test_an_enumerated_interval_equals_that_of_bootstrap(vcov, dof):
+    data, method = panel(), Method(vcov, dof)
+    fit = fs.fit("y ~ x + z", data, cluster="f", vcov=vcov)
+    low, high = fit.bootstrap("x", impose_null=dof == "wild-restricted").ci
+    reach = own_fits(fit, data, [method], fs.KnownErrors(1.0)).wild(method, 0.95, 999, 0)[1]
+    assert reach[0] == pytest.approx((high - low) / 2, rel=1e-5)
 
 
 @pytest.mark.parametrize("level", [0.5, 0.95, 0.999])
@@ -161,8 +166,7 @@ def test_interpolated_quantiles(level):
 def test_the_classical_interval_is_exact_under_its_assumptions():
     data = panel()
     fit = fs.fit("y ~ x + z | f", data, weights="w", level=0.9)
-    table = own_design.fit_coverage(
-        fit._model,
+    table = fit.coverage(
         "x",
         errors=fs.KnownErrors(4 / data.w),
         methods=[("classical", "residual")],
@@ -177,8 +181,7 @@ def test_the_classical_interval_is_exact_under_its_assumptions():
 
 def test_the_own_design_draws_cluster_effects():
     data = pd.DataFrame({"g": np.arange(40) % 8, "y": np.sin(np.arange(40))})
-    table = own_design.fit_coverage(
-        fs.fit("y ~ 1", data, cluster="g")._model,
+    table = fs.fit("y ~ 1", data, cluster="g").coverage(
         "Intercept",
         errors=fs.KnownErrors(1.0, 3.0),
         methods=[("CR1", "clusters")],
@@ -194,7 +197,7 @@ def test_the_estimated_errors_are_the_groups_variances_and_are_stated():
     fit = fs.fit("y ~ d", data)
     variances = data.groupby("d").y.transform("var")
     assert own_design.estimate_errors(fit._model, 1).variance == pytest.approx(variances.to_numpy())
-    table = own_design.fit_coverage(fit._model, "d", reps=200, wild_reps=20)
+    table = fit.coverage("d", reps=200, wild_reps=20)
     assert "estimated from the residuals" in repr(table)
     assert "estimated from the residuals" in table._repr_html_()
     assert pickle.loads(pickle.dumps(table)).attrs == table.attrs
@@ -280,4 +283,4 @@ def test_bad_input_is_named(design, options, message):
 
 def test_a_multiway_fit_is_refused():
     with pytest.raises(fs.FastSandwichError, match="multiway"):
-        own_design.fit_coverage(fs.fit("y ~ x", panel(), cluster=["g", "f"])._model, "x")
+        fs.fit("y ~ x", panel(), cluster=["g", "f"]).coverage("x")

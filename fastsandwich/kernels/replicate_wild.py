@@ -1,20 +1,18 @@
 """A Rademacher wild bootstrap for each replication of a simulation.
 
 With multipliers v, δ = Σ v_s z_s and cluster s adds (v_s c_s − b_s'δ)² to the variance. As
-v_s² = 1, a draw depends on v through 2k + 1 linear forms alone. Bit t of byte signs[c, d] is set
-where draw d flips cluster 8c + t.
+v_s² = 1, a draw depends on v through 2k + 1 linear forms alone.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.kernels import kernel
 from fastsandwich.kernels.clusters import segment_sums
 from fastsandwich.kernels.dense import add_gram, mirror
+from fastsandwich.kernels.wild import rademacher_forms
 
-Bytes = NDArray[np.uint8]
-# A squared t* within this share of the observed one is a tie.
+# A squared t* within this share of the observed one is a tie: rounding stays below it out to _FAR.
 _TIE = 1e-8
 # An interval that reaches this many standard errors counts as unbounded.
 _FAR = 4096.0
@@ -22,36 +20,20 @@ _BISECTIONS = 20
 
 
 @kernel
-def _signed_sums(forms: Matrix, signs: Bytes, out: Matrix) -> None:
-    """Set out[j, d] to Σ_s v_s forms[j, s] for each draw d, eight clusters at a time."""
-    table = np.empty(256)
-    out.fill(0.0)
-    for c in range(len(signs)):
-        for j in range(len(forms)):
-            part = forms[j, 8 * c : 8 * c + 8]
-            table[0] = 0.0
-            for t in range(len(part)):
-                table[0] += part[t]
-            for t in range(8):
-                step, filled = (2 * part[t] if t < len(part) else 0.0), table[1 << t :]
-                for i in range(1 << t):
-                    filled[i] = table[i] - step
-            for d in range(signs.shape[1]):
-                out[j, d] += table[signs[c, d]]
-
-
-@kernel
 def draw_moments(
-    q: Matrix, w: Matrix, a: Matrix, u: Matrix, starts: Codes, signs: Bytes, out: Matrix
+    q: Matrix, w: Matrix, a: Matrix, u: Matrix, starts: Codes, key: int, every: bool, out: Matrix
 ) -> None:
     """Fill out[r] with each draw's numerator and variance, from the residuals u[r, 0].
 
     With a second vector the residuals are u[r, 0] + x u[r, 1]. The rows of out[r] are then the
-    numerator's coefficients of 1 and x, and the variance's of 1, 2x and x².
+    numerator's coefficients of 1 and x, and the variance's of 1, 2x and x². Each
+    replication has draws of its own, unless `every` sign pattern is enumerated.
     """
     k, m, n_clusters, draws = q.shape[1], u.shape[1], len(starts) - 1, out.shape[2]
     b, c, gram = np.empty((k, n_clusters)), np.empty((m, n_clusters)), np.empty((k, k))
-    forms, sums = np.empty((2 * k + 1, n_clusters)), np.empty((m, 2 * k + 1, draws))
+    width = 2 * k + 1
+    forms, sums = np.empty((width, n_clusters)), np.empty((m, width, draws))
+    by_cluster, by_draw = np.empty((n_clusters, width)), np.empty((draws, width))
     for r in range(len(u)):
         g = min(r, len(q) - 1)
         if r == g:
@@ -66,7 +48,14 @@ def draw_moments(
             for j in range(k):
                 for s in range(n_clusters):
                     forms[k + j, s] = c[e, s] * b[j, s]
-            _signed_sums(forms, signs[min(r, len(signs) - 1)], sums[e])
+            for j in range(width):
+                for s in range(n_clusters):
+                    by_cluster[s, j] = forms[j, s]
+            by_draw.fill(0.0)
+            rademacher_forms(by_cluster, key, 0 if every else r * draws, every, by_draw)
+            for j in range(width):
+                for d in range(draws):
+                    sums[e, j, d] = by_draw[d, j]
             for d in range(draws):
                 out[r, e, d] = sums[e, 2 * k, d]
             for f in range(e + 1):

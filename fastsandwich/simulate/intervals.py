@@ -7,21 +7,10 @@ import numpy as np
 from fastsandwich.arrays import Mask, Matrix, Vector
 from fastsandwich.inference.estimators import ESTIMATORS
 from fastsandwich.kernels.replicate import residualise, squared_scores
-from fastsandwich.kernels.replicate_wild import Bytes, draw_moments, invert_tests
+from fastsandwich.kernels.replicate_wild import draw_moments, invert_tests
 from fastsandwich.simulate.batch import Geometry
 from fastsandwich.simulate.matched import critical_values, replicated_dof
 from fastsandwich.simulate.methods import Method
-
-
-def draw_signs(rng: np.random.Generator, reps: int, n_clusters: int, draws: int) -> Bytes:
-    """Return each replication's multipliers as bits, or all 2^G patterns if they are no more."""
-    chunks = -(-n_clusters // 8)
-    if n_clusters < draws.bit_length():
-        patterns = np.arange(2**n_clusters) >> 8 * np.arange(chunks)[:, None]
-        return patterns.astype(np.uint8)[None]
-    size = reps * chunks * draws
-    words = rng.integers(2**64, size=-(-size // 8), dtype=np.uint64)
-    return words.view(np.uint8)[:size].reshape(reps, chunks, draws)
 
 
 class Fits:
@@ -54,16 +43,18 @@ class Fits:
         reach = self.se(method.vcov) * critical_values(dof, level)
         return np.abs(self.estimates) <= reach, reach
 
-    def wild(self, method: Method, level: float, signs: Bytes) -> tuple[Mask, Vector]:
+    def wild(self, method: Method, level: float, draws: int, key: int) -> tuple[Mask, Vector]:
         """Return the same for the set of null values whose bootstrap p exceeds 1 − level."""
-        g, se, draws = self.geometry, self.se(method.vcov), signs.shape[2]
+        g, se = self.geometry, self.se(method.vcov)
+        if every := len(g.starts) - 1 < draws.bit_length():
+            draws = 2 ** (len(g.starts) - 1)
         needed = min(math.floor((1 - level) * draws + 1e-9) + 1, draws)
         u = self.residuals[:, None]
         if method.dof == "wild-restricted":
             shift = np.broadcast_to(g.influence / self._lengths[:, None], self.residuals.shape)
             u = np.stack([self.residuals, shift], axis=1)
         moments = np.empty((len(u), 3 * u.shape[1] - 1, draws))
-        draw_moments(g.q, g.influence, g.row_weights[method.vcov], u, g.starts, signs, moments)
+        draw_moments(g.q, g.influence, g.row_weights[method.vcov], u, g.starts, key, every, moments)
         if method.dof == "wild-restricted":
             out = np.empty((2, len(u)))
             invert_tests(moments, self.estimates, se, needed, out)

@@ -13,7 +13,7 @@ from fastsandwich.progress import progress
 from fastsandwich.report.coverage import CoverageTable, coverage_table
 from fastsandwich.simulate.batch import Batch
 from fastsandwich.simulate.checks import whole
-from fastsandwich.simulate.intervals import Fits, draw_signs
+from fastsandwich.simulate.intervals import Fits
 from fastsandwich.simulate.methods import WILD, Method
 
 # Numbers in a batch: enough to drown Python's overhead, and few enough to stay in cache.
@@ -58,21 +58,19 @@ def _replicate(
     source: Source, cells: int, methods: list[Method], plan: Plan, wild: bool
 ) -> dict[Method, tuple[float, ...]]:
     reps = plan.wild_reps if wild else plan.reps
-    size = max(1, _BATCH_CELLS // (cells + wild * plan.wild_draws * (1 + cells // 256)))
+    size = max(1, _BATCH_CELLS // (cells + wild * plan.wild_draws))
     covered, reach = np.empty((len(methods), reps), bool), np.empty((len(methods), reps))
 
     def work(first: int) -> int:
         part = slice(first, min(first + size, reps))
         rng = np.random.default_rng(np.random.SeedSequence(plan.seed, spawn_key=(wild, first)))
         fits = Fits(*source(rng, part.stop - first))
-        if wild:
-            n_clusters = len(fits.geometry.starts) - 1
-            signs = draw_signs(rng, part.stop - first, n_clusters, plan.wild_draws)
+        key = int(rng.integers(2**63))
         # A variance of zero gives NaN, which the summary reports.
         with np.errstate(divide="ignore", invalid="ignore"):
             for j, method in enumerate(methods):
                 covered[j, part], reach[j, part] = (
-                    fits.wild(method, plan.level, signs)
+                    fits.wild(method, plan.level, plan.wild_draws, key)
                     if wild
                     else fits.analytic(method, plan.level)
                 )
