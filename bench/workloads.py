@@ -169,11 +169,13 @@ def workloads(scale):
     name, make = f"Panel CR2 + BM, {size(1_000):,} firms × 10 years", partial(panel, size(1_000))
     yield f"{name}; plm with clubSandwich", partial(fit_speed, make, "plm", 200)
     yield f"{name}; estimatr", partial(fit_speed, make, "estimatr", 200)
+    yield f"{name}, weighted; pyfixest CRV1", partial(fit_speed, make, "pyfixest", weights="w")
     name = f"Panel CR2 + BM, {size(100_000):,} firms × 10 years, a tenth missing"
     make = partial(panel, size(100_000), 0.1)
     yield f"{name}; pyfixest CRV1", partial(fit_speed, make, "pyfixest", 0.5)
     yield f"{name}, by firm; pyfixest CRV1", partial(fit_speed, make, "pyfixest", cluster="firm")
-    yield f"{name}, weighted; pyfixest CRV1", partial(fit_speed, make, "pyfixest", weights="w")
+    weighted = partial(fit_speed, make, "pyfixest", cluster="firm", weights="w")
+    yield f"{name}, weighted, by firm; pyfixest CRV1", weighted
     yield f"Process memory: {name}", partial(process_memory, make, intervals, 1.5)
 
     for shape in [(1_000_000, 10), (1_000_000, 10, 50), (100_000, 10, 20_000)]:

@@ -188,8 +188,10 @@ class Fit(Tabulated):
         >>> list(fs.fit("wage ~ education", fs.datasets.cps1985()).coefci(0.99))
         ['0.5 %', '99.5 %']
         """
-        tail = 50 * (1 - self._level(level))
-        return self._frame(self._tests(level)[:, -2:], (f"{tail:.10g} %", f"{100 - tail:.10g} %"))
+        model, tail = self._model, (1 - self._level(level)) / 2
+        reach = model.se * student.quantile(model.dof, (1 + self._level(level)) / 2)
+        ends = np.array([model.solution.coef - reach, model.solution.coef + reach]).T
+        return self._frame(ends, (f"{100 * tail:.10g} %", f"{100 - 100 * tail:.10g} %"))
 
     def tidy(self, level: float | None = None) -> pd.DataFrame:
         """Return each term's estimate, standard error, t = estimate/se, dof, p and interval.

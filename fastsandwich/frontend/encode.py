@@ -59,7 +59,11 @@ class Encoder:
 
     def regressors(self, table: Table, context: Mapping[str, Any]) -> dict[Factor, Regressor]:
         """Return the value of each factor on the right side."""
-        return {f: as_regressor(f, self.evaluate(f, table, context)) for f in self.formula.factors}
+        values: dict[Factor, Regressor] = {}
+        for f in self.formula.factors:
+            quick = None if f.code else table.floats(f.label)
+            values[f] = as_regressor(f, self.evaluate(f, table, context)) if quick is None else quick
+        return values
 
     def offset(self, table: Table, context: Mapping[str, Any]) -> Vector | None:
         """Return the sum of the offsets."""
@@ -68,6 +72,8 @@ class Encoder:
 
     def numbers(self, factor: Factor, table: Table, context: Mapping[str, Any]) -> Vector:
         """Return a factor that must be one column of numbers."""
+        if not factor.code and (quick := table.floats(factor.label)) is not None:
+            return quick
         value = self.evaluate(factor, table, context)
         if not isinstance(value, pd.Series):
             raise FastSandwichError(f"{factor.label!r} must be one column of numbers.")

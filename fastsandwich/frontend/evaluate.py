@@ -34,6 +34,8 @@ Value: TypeAlias = pd.Series | Categorical | Basis
 
 def missing_rows(value: Value | Vector) -> Mask:
     """Return which rows have no value."""
+    if isinstance(value, np.ndarray):
+        return np.isnan(value)
     if isinstance(value, Basis):
         return np.asarray(np.logical_or.reduce([np.isnan(c) for c in value.columns.values()]))
     return np.asarray(pd.isna(value.values if isinstance(value, Categorical) else value))

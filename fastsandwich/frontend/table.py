@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastsandwich.arrays import Vector
 from fastsandwich.errors import FastSandwichError, unknown
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -53,6 +54,18 @@ class Table:
             raise FastSandwichError(f"The data have several columns named {name!r}. Rename them.")
         column = self._frame[self._keys[self.names.index(name)]]
         return column if isinstance(column, pd.Series) else _to_pandas(column)
+
+    def floats(self, name: str) -> Vector | None:
+        """Return a plain numeric pandas column as floats, or None if it is anything else.
+
+        Building a Series would cost more than a small fit's statistics.
+        """
+        raw = getattr(self._frame, "_get_column_array", None)
+        if raw is None or self.names.count(name) != 1:
+            return None
+        values = raw(self.names.index(name))
+        plain = isinstance(values, np.ndarray) and values.dtype.kind in "fiub"
+        return values.astype(float, copy=False) if plain else None
 
     def vector(self, values: Any, what: str) -> pd.Series:
         """Return a column by name, or a vector lined up with the rows."""

@@ -149,7 +149,7 @@ class ClusterSandwich(Sandwich):
     def row_weights(self, loadings: Matrix) -> Matrix:
         """Return a_s = Q_s d_s, where d_s = l + Q_s' g(P_ss) Q_s l and 1 + x g(x) = (1 − x)^−p."""
         if self._power == 0:
-            return loadings @ self.solution.q
+            return self.solution.plain_weights(loadings)
         padded, series = self._padded(loadings), _binomial_series(self._power)[1:]
 
         def excess(values: Vector) -> Vector:

@@ -163,6 +163,6 @@ def matched_dof(sandwich: Sandwich, loadings: Matrix, rule: Rule) -> Vector:
     """Return K = tr(T)² / tr(T²) for each contrast, where T = G'ΩG under the rule's Ω."""
     unit, omega = units(loadings), error_model(sandwich, rule)
     dof = _fused_dof(sandwich, unit) if omega.variance is None else np.full(len(unit), np.nan)
-    for j in np.flatnonzero(np.isnan(dof)):
+    for j in np.isnan(dof).nonzero()[0]:
         dof[j] = wishart_dof(sandwich, unit[j : j + 1], omega)
     return dof

@@ -34,7 +34,7 @@ def influence(solution: Solution, codes: Codes | None, j: int) -> Influence:
     """Return the measures of MacKinnon, Nielsen and Webb for coefficient j."""
     length = lengths(solution.loadings[j : j + 1])[0]
     unit = solution.loadings[j : j + 1] / length
-    plain, h = (unit @ solution.q)[0], solution.leverage
+    plain, h = solution.plain_weights(unit)[0], solution.leverage
     counts = solution.weights_of("frequency")
     size, partial = np.ones(len(h)) if counts is None else counts, plain**2
     if codes is None:

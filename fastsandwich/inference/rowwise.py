@@ -1,5 +1,7 @@
 """The heteroskedasticity-consistent sandwiches: each row is scaled by f_i = (1 − h_i)^(−power)."""
 
+from functools import reduce
+
 import numpy as np
 
 from fastsandwich import threads
@@ -37,7 +39,7 @@ class RowSandwich(Sandwich):
         if self.copies is not None:
             h = h / self.copies
         gap = 1 - h
-        singular = np.flatnonzero(gap < SINGULAR)
+        singular = (gap < SINGULAR).nonzero()[0]
         self.lost = q[:, singular] @ q[:, singular].T
         if power == 0.5 and (w := solution.weights_of("sampling")) is not None:
             gap = _residual_variances(solution, w)
@@ -52,10 +54,10 @@ class RowSandwich(Sandwich):
             row_meat(q, solution.residuals, factors, *span, meat)
             return meat
 
-        self.meat = np.add.reduce(threads.run(part, row_spans(len(h), len(q))))
+        self.meat = reduce(np.add, threads.run(part, row_spans(len(h), len(q))))
 
     def row_weights(self, loadings: Matrix) -> Matrix:
-        return loadings @ self.solution.q * self._factors
+        return self.solution.plain_weights(loadings) * self._factors
 
     def traces(self, loadings: Matrix) -> tuple[Matrix, Matrix] | None:
         if self.solution.effects or self.copies is not None:
@@ -68,4 +70,4 @@ class RowSandwich(Sandwich):
             return sums, grams
 
         sums, grams = zip(*threads.run(part, row_spans(len(h), len(q))), strict=True)
-        return np.add.reduce(sums), np.add.reduce(grams)
+        return reduce(np.add, sums), reduce(np.add, grams)

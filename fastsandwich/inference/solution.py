@@ -63,6 +63,11 @@ class Solution:
         """Return the weights if they follow this convention."""
         return self.weights.values if self.weights and self.weights.kind == kind else None
 
+    def plain_weights(self, loadings: Matrix) -> Matrix:
+        """Return Q l for each loading, shape (m, n): the estimate is its product with y."""
+        # Not `@`, which wakes BLAS's threads; they would then spin against ours.
+        return np.asarray(np.einsum("cj,ji->ci", loadings, self.q))
+
     def unscaled(self, rows: Vector) -> Vector:
         """Return a copy of a row vector, on the scale of the data."""
         return rows / self.weights.root if self.weights else rows.copy()
@@ -114,9 +119,9 @@ class Solution:
 
 
 def _find_intercept(x: Matrix) -> int | None:
-    for j in np.flatnonzero((x[:, 0] == x[:, -1]) & (x[:, 0] != 0)):
-        if (x[j, :64] == x[j, 0]).all() and (x[j] == x[j, 0]).all():
-            return int(j)
+    for j, column in enumerate(x):
+        if 0 != column[0] == column[-1] and (column == column[0]).all():
+            return j
     return None
 
 
@@ -163,7 +168,7 @@ def solve(
     rounding = (effects.precision if effects else 4 * EPS) * (norms[-1] + np.abs(coef) @ norms[:-1])
     if residual_norm <= rounding:
         data[-1], residual_norm = 0.0, 0.0
-    has_intercept = intercept is not None and intercept in kept
+    positions = kept.tolist()
     return Solution(
         data=data,
         kept=kept,
@@ -172,7 +177,7 @@ def solve(
         response=response,
         weights=weights,
         effects=effects,
-        intercept=kept.tolist().index(intercept) if has_intercept else None,
+        intercept=positions.index(intercept) if intercept in positions else None,
         arms=arms if len(kept) == 2 else None,
         nobs=nobs,
         rank=rank,

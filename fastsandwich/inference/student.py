@@ -13,7 +13,7 @@ _NORMAL = 1e18
 
 def quantile(dof: Vector, p: float) -> Vector:
     """Return the p quantile for each dof."""
-    return np.where(dof < _NORMAL, special.stdtrit(dof, p), special.ndtri(p) + 0 * np.sign(dof))
+    return np.where(dof >= _NORMAL, special.ndtri(p), special.stdtrit(dof, p))
 
 
 def upper_tail(t: Vector, dof: Vector) -> Vector:

@@ -122,6 +122,8 @@ class Variance:
 
     def rests_on_one(self, loadings: Matrix) -> Mask:
         """Return which contrasts depend on a direction that one row or cluster fits exactly."""
+        if not self._lost.any():
+            return np.zeros(len(loadings), dtype=bool)
         unit = units(loadings)
         return np.asarray((unit @ self._lost * unit).sum(axis=1) > 1e-12)
 
@@ -139,7 +141,7 @@ class Variance:
             variance[variance < 1e-14 * top] = 0.0
         else:
             # The quadratic form has lost digits where it is far below the meat's own size.
-            for j in np.flatnonzero(variance < 1e-6 * top):
+            for j in (variance < 1e-6 * top).nonzero()[0]:
                 variance[j] = self.scale * np.square(self.sandwich.scores(unit[j : j + 1])).sum()
         if self.estimator.kind == "max":
             variance = np.maximum(variance, self.solution.sigma**2 * unit.any(axis=1))

@@ -35,7 +35,7 @@ class Scheme:
         solution = self.sandwich.solution
         errors = with_residuals[:, None] * solution.residuals
         if self.impose_null:
-            errors += gaps @ unit @ solution.q
+            errors += solution.plain_weights(gaps @ unit)
         if self.jackknife:
             errors = jackknifed(self.sandwich, errors, unit if self.impose_null else unit[:0])
         return errors
