@@ -56,6 +56,6 @@ def choose(what: str, value: object, valid: Iterable[str]) -> str:
 
 def check_level(level: object) -> float:
     """Return a confidence level as a float, or raise."""
-    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
+    if isinstance(level, bool) or not isinstance(level, float | Real) or not 0 < float(level) < 1:
         raise FastSandwichError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     return float(level)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class Model:
     @property
     def terms(self) -> list[str]:
         """The kept columns' names."""
-        return [self.design.names[j] for j in self.solution.kept]
+        return [self.design.names[j] for j in self.solution.kept.tolist()]
 
     @property
     def dropped(self) -> list[str]:
@@ -117,9 +118,8 @@ class Model:
         if (count := self.counted_dof()) is not None:
             return np.full(len(loadings), count)
         assert self.sandwich is not None
-        dof, live = np.full(len(loadings), np.nan), ~np.isnan(se)
-        if live.any():
-            dof[live] = matched_dof(self.sandwich, loadings[live], self.rule)
+        dof, live = se.copy(), np.isfinite(se).nonzero()[0]
+        dof[live] = matched_dof(self.sandwich, loadings.take(live, axis=0), self.rule)
         return dof
 
     @cached_property
@@ -134,8 +134,8 @@ class Model:
                 "The fit is perfect (or the response constant): the residuals are rounding "
                 "noise, so the standard errors and tests are NaN."
             ]
-        notes, names = [], np.array(labels, dtype=object)
-        if (resting := self.variance.rests_on_one(loadings)).any():
+        notes = []
+        if resting := list(compress(labels, self.variance.rests_on_one(loadings))):
             cause = (
                 "a single cluster that the model fits exactly in some direction (as with one "
                 "treated cluster, or cluster dummies)"
@@ -143,12 +143,12 @@ class Model:
                 else "a row with leverage 1"
             )
             notes.append(
-                f"The variance of {listing(names[resting])} cannot be estimated properly: it "
+                f"The variance of {listing(resting)} cannot be estimated properly: it "
                 f"rests on {cause}. That part is left out, so the standard error is too small."
             )
-        if (zero := np.isnan(se)).any():
+        if zero := list(compress(labels, np.isnan(se))):
             notes.append(
-                f"The estimated variance of {listing(names[zero])} is zero up to rounding, so the "
+                f"The estimated variance of {listing(zero)} is zero up to rounding, so the "
                 "standard error is NaN."
             )
         return notes

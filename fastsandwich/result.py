@@ -62,6 +62,8 @@ class Fit(Tabulated):
 
     def _all_terms(self, kept: Matrix) -> Matrix:
         """Return a copy with a row of NaN for each dropped term."""
+        if len(kept) == len(self._model.design.names):
+            return kept.copy()
         full = np.full((len(self._model.design.names), *kept.shape[1:]), np.nan)
         full[self._model.solution.kept] = kept
         return full
@@ -188,8 +190,8 @@ class Fit(Tabulated):
         >>> list(fs.fit("wage ~ education", fs.datasets.cps1985()).coefci(0.99))
         ['0.5 %', '99.5 %']
         """
-        model, tail = self._model, (1 - self._level(level)) / 2
-        reach = model.se * student.quantile(model.dof, (1 + self._level(level)) / 2)
+        model, level = self._model, self._level(level)
+        tail, reach = (1 - level) / 2, model.se * student.quantile(model.dof, (1 + level) / 2)
         ends = np.array([model.solution.coef - reach, model.solution.coef + reach]).T
         return self._frame(ends, (f"{100 * tail:.10g} %", f"{100 - 100 * tail:.10g} %"))
 

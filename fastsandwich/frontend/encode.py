@@ -30,13 +30,11 @@ def stack(columns: Sequence[Vector | float], rows: Codes | None, n: int) -> Matr
 
     def fill(span: tuple[int, int]) -> None:
         part = slice(*span)
-        for target, column in zip(out, columns, strict=True):
-            if isinstance(column, float):
-                target[part] = column
-            else:
-                target[part] = column[part if rows is None else rows[part]]
+        source = part if rows is None else rows[part]
+        for j, column in enumerate(columns):
+            out[j, part] = column if isinstance(column, float) else column[source]
 
-    threads.run(fill, threads.spans(n, 400_000 // len(columns), 4))
+    threads.run(fill, threads.spans(n, 500_000 // len(columns), 4))
     return out
 
 
@@ -62,7 +60,9 @@ class Encoder:
         values: dict[Factor, Regressor] = {}
         for f in self.formula.factors:
             quick = None if f.code else table.floats(f.label)
-            values[f] = as_regressor(f, self.evaluate(f, table, context)) if quick is None else quick
+            values[f] = (
+                as_regressor(f, self.evaluate(f, table, context)) if quick is None else quick
+            )
         return values
 
     def offset(self, table: Table, context: Mapping[str, Any]) -> Vector | None:

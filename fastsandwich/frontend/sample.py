@@ -157,11 +157,9 @@ def _check_columns(matrix: Matrix, names: list[str], response: str) -> None:
     if len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})
         raise FastSandwichError(f"Several terms are named {listing(twice)}. Rename one.")
-    with np.errstate(all="ignore"):
-        suspects = np.flatnonzero(~np.isfinite(matrix.sum(axis=1)))
-    for j in suspects:
-        if bad := np.count_nonzero(~np.isfinite(matrix[j])):
+    for name, column in zip([*names, response], matrix, strict=True):
+        if bad := len(column) - np.count_nonzero(np.isfinite(column)):
             raise FastSandwichError(
-                f"{[*names, response][j]!r} is infinite on {bad:,} rows, as log(0) or a division "
+                f"{name!r} is infinite on {bad:,} rows, as log(0) or a division "
                 "by zero gives. Drop those rows, or change the term."
             )

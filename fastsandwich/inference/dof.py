@@ -153,7 +153,8 @@ def _fused_dof(sandwich: Sandwich, unit: Matrix) -> Vector:
         if (traces := sandwich.traces(unit[first : first + step])) is None:
             break
         (trace, squares, overlap), grams = traces[0].T, traces[1]
-        total = squares + np.square(grams).sum(axis=(1, 2)) - overlap
+        flat = grams.reshape(len(grams), -1)
+        total = squares + np.vecdot(flat, flat) - overlap
         safe = overlap < CANCELS_ABOVE**2 * squares
         np.divide(trace**2, total, out=dof[first : first + step], where=safe)
     return dof

@@ -26,7 +26,7 @@ class Factorisation(NamedTuple):
 
 def row_spans(n: int, k: int) -> list[tuple[int, int]]:
     """Cut n rows of k columns into spans that are each worth a thread's while."""
-    return threads.spans(n, max(4 * k, 400_000 // (k * k + 8)), 8)
+    return threads.spans(n, max(4 * k, 2_000_000 // (k * k + 8)), 8)
 
 
 def triangle(data: Matrix) -> Matrix:
@@ -47,7 +47,7 @@ def triangle(data: Matrix) -> Matrix:
 def _drop_collinear(r: Matrix, floors: Vector) -> tuple[Matrix, Codes]:
     """Drop, from left to right as `lm` does, each column that the kept ones nearly span."""
     kept = np.arange(len(r) - 1)
-    while (short := np.abs(r.diagonal()[:-1]) <= floors[kept]).any():
+    while np.count_nonzero(short := np.abs(r.diagonal()[:-1]) <= floors[kept]):
         j = int(short.argmax())
         row = np.delete(r[j], j)[:, None]
         r, kept = np.delete(np.delete(r, j, axis=0), j, axis=1), np.delete(kept, j)
@@ -70,7 +70,7 @@ def factorise(data: Matrix, tol: float, norms: Vector | None = None) -> Factoris
     r = triangle(data)
     if norms is None:
         norms = np.hypot.reduce(r, axis=0)
-    if not norms.max() < 1e150 or (norms.min() < 1e-135 and data[norms < 1e-135].any()):
+    if not all(n < 1e150 and (n > 1e-135 or not data[j].any()) for j, n in enumerate(norms)):
         raise FastSandwichError(
             "A column is too large or too small to square (beyond about 1e-135 to 1e150). "
             "Rescale it."

@@ -1,5 +1,6 @@
 """The least-squares solution, which every estimator and clustering of a fit shares."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,7 +58,7 @@ class Solution:
     @property
     def sigma(self) -> float:
         """The residual standard error."""
-        return float(np.sqrt(self.rss / self.df_resid))
+        return math.sqrt(self.rss / self.df_resid)
 
     def weights_of(self, kind: str) -> Vector | None:
         """Return the weights if they follow this convention."""
@@ -183,5 +184,5 @@ def solve(
         rank=rank,
         rss=residual_norm**2,
         within_tss=within_tss,
-        noise=float(rounding / np.sqrt(nobs)),
+        noise=float(rounding) / math.sqrt(nobs),
     )

@@ -15,6 +15,8 @@ from fastsandwich.inference.sandwich import Sandwich
 from fastsandwich.inference.solution import Solution
 from fastsandwich.kernels.clusters import cluster_sums
 
+_TINY = 1e-300
+
 
 def lengths(loadings: Matrix) -> Vector:
     """Return each loading's length, without the squares that could overflow."""
@@ -23,7 +25,7 @@ def lengths(loadings: Matrix) -> Vector:
 
 def units(loadings: Matrix) -> Matrix:
     """Return the loadings scaled to length one."""
-    return loadings / np.maximum(lengths(loadings), 1e-300)[:, None]
+    return loadings / np.maximum(lengths(loadings), _TINY)[:, None]
 
 
 def _counts(solution: Solution, clusterings: Sequence[Codes]) -> Counts:
@@ -76,7 +78,7 @@ def _multiway_meat(
     solution: Solution, estimator: Estimator, clusterings: Sequence[Codes], counts: Counts
 ) -> Matrix:
     """Return the inclusion-exclusion sum of Cameron, Gelbach and Miller."""
-    meat = np.zeros_like(solution.loadings)
+    meat = np.zeros(solution.loadings.shape)
     for size in range(1, len(clusterings) + 1):
         for subset in combinations(clusterings, size):
             codes = reduce(_intersect, subset)
@@ -97,7 +99,7 @@ class Variance:
         self.scale = SCALES[estimator.scale](counts)
         self.sandwich: Sandwich | None = None
         self.repaired = False
-        self._lost = np.zeros_like(solution.loadings)
+        self._lost = np.zeros(solution.loadings.shape)
         if estimator.kind == "classical":
             self.meat = solution.sigma**2 * np.eye(len(solution.q))
         elif len(clusterings) > 1:
@@ -122,7 +124,7 @@ class Variance:
 
     def rests_on_one(self, loadings: Matrix) -> Mask:
         """Return which contrasts depend on a direction that one row or cluster fits exactly."""
-        if not self._lost.any():
+        if not np.count_nonzero(self._lost):
             return np.zeros(len(loadings), dtype=bool)
         unit = units(loadings)
         return np.asarray((unit @ self._lost * unit).sum(axis=1) > 1e-12)
@@ -134,8 +136,9 @@ class Variance:
 
     def errors(self, loadings: Matrix) -> Vector:
         """Return the standard errors, NaN where one is zero up to rounding."""
-        unit = units(loadings)
-        variance = (unit @ self.meat * unit).sum(axis=1)
+        length = lengths(loadings)
+        unit = loadings / np.maximum(length, _TINY)[:, None]
+        variance = np.vecdot(unit @ self.meat, unit)
         top = self.meat.trace()
         if self.sandwich is None:
             variance[variance < 1e-14 * top] = 0.0
@@ -147,7 +150,7 @@ class Variance:
             variance = np.maximum(variance, self.solution.sigma**2 * unit.any(axis=1))
         se = np.sqrt(variance)
         se[se <= (0.0 if self.estimator.kind == "classical" else self.floor)] = np.nan
-        return se * lengths(loadings)
+        return se * length
 
     def matrix(self, loadings: Matrix) -> Matrix:
         """Return the covariance of the contrasts, NaN for those with no standard error."""
