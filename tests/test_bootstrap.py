@@ -223,6 +223,8 @@ def test_a_draw_of_zero_variance_is_infinite_or_zero():
 def test_never_prints_a_bare_zero():
     result = fs.fit("y ~ x + z", sample(30), cluster="g").bootstrap("z = 99", reps=99, seed=1)
     assert result.pvalue == 0 and "p < 0.01" in repr(result)
+    shifted = fs.fit("I(y + 99*z) ~ x + z", sample(30), cluster="g")
+    assert "<0.01" in repr(shifted.bootstrap_table("z", reps=99, seed=1, ci=False))
 
 
 @pytest.mark.parametrize(

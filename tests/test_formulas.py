@@ -65,6 +65,22 @@ def test_the_dot_leaves_out_what_has_another_role(d):
     assert (list(r.coef.index), r.nobs) == (["age", "female"], 534)
 
 
+def test_the_callers_namesakes_do_not_hide_the_functions(d):
+    from math import log  # noqa: F401
+
+    from formulaic.transforms import C  # noqa: F401
+
+    scale = 2.0
+    r = fs.fit("wage ~ log(age) + C(union) + scale(age) + I(female * scale)", d)
+    plain = fs.fit("wage ~ np.log(age) + union + age + female", d)
+    assert r.coef.iloc[-1] * scale == pytest.approx(plain.coef["female"])
+
+
+def test_predict_refuses_a_mean_of_the_new_rows(d):
+    with pytest.raises(fs.FastSandwichError, match="center"):
+        fs.fit("wage ~ I(age - mean(age))", d).predict(d.head())
+
+
 def test_a_lambda_does_not_stop_pickling(d):
     twice = lambda values: 2 * values  # noqa: E731, F841
     r = fs.fit("wage ~ twice(age)", d)

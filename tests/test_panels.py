@@ -156,6 +156,13 @@ def test_unclustered_is_a_cluster_for_each_row():
     )
 
 
+@pytest.mark.parametrize("outlier", [1.0, 1e4])
+def test_unclustered_htz_is_that_of_clusters_of_one(outlier):
+    d = panel()
+    d.loc[0, "x"] = outlier
+    assert_same(fs.fit("y ~ x + z", d), fs.fit("y ~ x + z", d, cluster=d.index))
+
+
 def test_weighted_cr2_on_huge_clusters():
     rng = np.random.default_rng(0)
     d = pd.DataFrame({"x": rng.normal(size=300_000), "y": rng.normal(size=300_000)})

@@ -18,6 +18,7 @@ from fastsandwich.inference.wild.inversion import SCAN, invert
 from fastsandwich.inference.wild.statistics import ALTERNATIVES, Scheme, p_value, t_stars
 from fastsandwich.model import Model
 from fastsandwich.report.bootstrap import Bootstrap
+from fastsandwich.report.noted import NotedTable
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ def bootstrap_table(
     run = _Run(model, options)
     names = [terms] if isinstance(terms, str) else model.design.names if terms is None else terms
     columns = ["estimate", "statistic", "p_value", "p_adjusted", "conf_low", "conf_high"]
-    table = pd.DataFrame(np.nan, list(dict.fromkeys(names)), columns)
+    table = NotedTable(np.nan, list(dict.fromkeys(names)), columns)
 
     def evidence(t: Any) -> Any:
         return {"greater": t, "less": -t}.get(run.alternative, abs(t))
@@ -157,6 +158,7 @@ def bootstrap_table(
             result.pvalue,
             np.maximum(adjusted, result.pvalue),
         ]
+        table.attrs["note"] = f"{result.method}. p_adjusted is Romano-Wolf's."
         table.loc[name] = [*row, *(result.ci or (np.nan, np.nan))]
     table["p_adjusted"] = table.loc[order[::-1], "p_adjusted"].cummax()
     draws = run.scheme.draws

@@ -13,8 +13,9 @@ from fastsandwich.frontend import dtypes
 from fastsandwich.frontend.design import Design, NewRows
 from fastsandwich.frontend.encode import Encoder, stack
 from fastsandwich.frontend.evaluate import Basis, Value, missing_rows
+from fastsandwich.frontend.rewrite import Factor
 from fastsandwich.frontend.sample import Labels, Sample, cluster_parts
-from fastsandwich.frontend.syntax import Factor, parse
+from fastsandwich.frontend.syntax import parse
 from fastsandwich.frontend.table import Table
 from fastsandwich.frontend.vocabulary import Categorical
 

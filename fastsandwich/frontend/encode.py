@@ -15,7 +15,8 @@ from fastsandwich.errors import FastSandwichError, listing
 from fastsandwich.frontend import dtypes
 from fastsandwich.frontend.design import NewRows
 from fastsandwich.frontend.evaluate import Basis, Evaluator, Value, missing_rows
-from fastsandwich.frontend.syntax import Factor, Formula
+from fastsandwich.frontend.rewrite import Factor
+from fastsandwich.frontend.syntax import Formula
 from fastsandwich.frontend.table import Table
 from fastsandwich.frontend.vocabulary import Categorical
 
@@ -155,6 +156,12 @@ class Encoder:
         return np.asarray(matrix), [relabel(name) for name in matrix.model_spec.column_names]
 
     def __call__(self, new_data: Any) -> NewRows:
+        for factor in (*self.formula.factors, *self.formula.offsets):
+            if factor.aggregates:
+                raise FastSandwichError(
+                    f"{factor.label!r} summarises a column, and would summarise the new rows in "
+                    "place of the fitted ones. Use center() or scale(), which remember."
+                )
         table = Table(new_data)
         values, n = self.regressors(table, {}), len(table.index)
         for factor, value in values.items():

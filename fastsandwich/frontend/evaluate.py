@@ -16,7 +16,7 @@ import pandas as pd
 from fastsandwich.arrays import Mask, Vector
 from fastsandwich.errors import FastSandwichError, unknown, warn
 from fastsandwich.frontend import dtypes
-from fastsandwich.frontend.syntax import Factor
+from fastsandwich.frontend.rewrite import Factor
 from fastsandwich.frontend.table import Table, line_up
 from fastsandwich.frontend.vocabulary import VOCABULARY, Categorical
 
@@ -53,6 +53,15 @@ def _spread(value: Value, rows: Mask, computed: Mask) -> Value:
     return dtypes.plain(pd.Series(value.array.take(take, allow_fill=True)))
 
 
+def _must_not_hide(value: Any, called: bool) -> bool:
+    """Return whether a caller's name gives way to our function of that name.
+
+    A variable such as `c` or `scale` does, and so do namesakes that cannot work on our columns.
+    """
+    library = str(getattr(value, "__module__", "")).partition(".")[0]
+    return (called and not callable(value)) or library in ("math", "patsy", "formulaic")
+
+
 class Evaluator:
     """Remembers the caller's names that a formula uses, and what its transforms learnt."""
 
@@ -84,8 +93,7 @@ class Evaluator:
         for name in factor.names:
             ours = name in VOCABULARY or name in TRANSFORMS
             called = f"{name}(" in (factor.code or "")
-            # A caller's variable `c` or `scale` must not hide the function; a function may.
-            if name in context and not (ours and called and not callable(context[name])):
+            if name in context and not (ours and _must_not_hide(context[name], called)):
                 value = context[name]
                 self._context[name] = copy(value) if hasattr(value, "__len__") else value
             elif not (ours or name in self._context or hasattr(builtins, name)):
@@ -117,7 +125,7 @@ class Evaluator:
         result = getattr(result, "__wrapped__", result)
         column = dtypes.plain(line_up(result, pd.RangeIndex(n), "its result"))
         if metadata is not None and metadata.kind.value == "categorical":
-            raise FastSandwichError("write the category as C(...), with no import of C")
+            return Categorical(dtypes.categories(column))
         return column
 
     def _code(self, factor: Factor, table: Table) -> Value:

@@ -136,8 +136,8 @@ class Effects:
         """Return `data` with an orthonormal basis of (I − P_F)D before its last row."""
         if self._whitener is None or not self.extendable:
             raise FastSandwichError(
-                f"Leverages are out of reach: beside the largest absorbed factor there are "
-                f"{self.n_further:,} levels on {data.shape[1]:,} rows (the limits are "
+                "Leverages and the bootstrap are out of reach: beside the largest factor are "
+                f"{self.n_further:,} absorbed levels on {data.shape[1]:,} rows (the limits are "
                 f"{MAX_FURTHER_LEVELS:,} levels and {MAX_FURTHER_CELLS:,} levels x rows). Use "
                 "vcov='HC1', 'CR1S' or 'CRV1' with its default dof."
             )

@@ -170,6 +170,36 @@ def _across_direct(terms: list[_Terms], heavy: Mask) -> float:
     return total
 
 
+def _whitener(mean: Matrix) -> Matrix | None:
+    """Return W with W mean W' = I, from the lower triangle; None if the mean is singular."""
+    values, vectors = np.linalg.eigh(mean)
+    return (vectors / np.sqrt(values)).T if values[0] > 1e-12 * abs(values[-1]) else None
+
+
+def _by_row_blocks(sandwich: Sandwich, weights: Matrix) -> float | None:
+    """Return η for unclustered rows and Ω = I, or None where the expansion would cancel.
+
+    There T^cd_ij = −P_ij a_ci a_dj off the diagonal, so no X or Y need be held for all rows.
+    """
+    q, h, m = sandwich.solution.q, sandwich.solution.leverage, len(weights)
+    if (whitener := _whitener(weights * (1 - h) @ weights.T)) is None:
+        return np.nan
+    (c, d), (i, j) = np.tril_indices(m), np.tril_indices(len(q))
+    grams, squares, overlap = np.zeros((len(c), len(i))), 0.0, 0.0
+    step = max(64, 100_000 // len(i))
+    for first in range(0, len(h), step):
+        rows = slice(first, first + step)
+        a, block = whitener @ weights[:, rows], q[:, rows]
+        grams += (a[c] * a[d]) @ (block[i] * block[j]).T
+        size = np.square(a).sum(axis=0)
+        squares += np.square(size * (1 - h[rows])).sum()
+        overlap += np.square(size * h[rows]).sum()
+    if overlap > CANCELS_ABOVE**2 * squares:
+        return None
+    across = np.where(c == d, 1, 2) @ np.square(grams) @ np.where(i == j, 1, 2) - overlap
+    return float(m * (m + 1) / 2 / (squares + across))
+
+
 def wishart_dof(sandwich: Sandwich, loadings: Matrix, omega: ErrorModel) -> float:
     """Return the dof η of the Wishart that has the mean and total variance of the sandwich.
 
@@ -179,6 +209,9 @@ def wishart_dof(sandwich: Sandwich, loadings: Matrix, omega: ErrorModel) -> floa
     expansion, m = _Expansion(sandwich, omega), len(loadings)
     copies = 1.0 if sandwich.copies is None else sandwich.copies
     weights = sandwich.row_weights(loadings) / np.sqrt(copies)
+    plain = not (sandwich.clustered or sandwich.solution.effects) and sandwich.copies is None
+    if m > 1 and plain and omega.variance is None and (eta := _by_row_blocks(sandwich, weights)):
+        return eta
     terms = [expansion.terms(a) for a in weights]
 
     def diagonal(c: int, d: int) -> tuple[Vector, Vector]:
@@ -189,11 +222,11 @@ def wishart_dof(sandwich: Sandwich, loadings: Matrix, omega: ErrorModel) -> floa
     mean = np.zeros((m, m))
     for d, c in combinations_with_replacement(range(m), 2):
         mean[c, d] = (diagonal(c, d)[0] * copies).sum()
-    values, vectors = np.linalg.eigh(mean)
-    if not values[0] > 1e-12 * abs(values[-1]):
+    if (whitener := _whitener(mean)) is None:
         return np.nan
     if m > 1:
-        terms = [expansion.terms(a) for a in (vectors / np.sqrt(values)).T @ weights]
+        terms.clear()
+        terms += [expansion.terms(a) for a in whitener @ weights]
 
     within, squares, own, between = 0.0, 0.0, np.zeros(1), np.zeros(1)
     for d, c in combinations_with_replacement(range(m), 2):
@@ -209,4 +242,4 @@ def wishart_dof(sandwich: Sandwich, loadings: Matrix, omega: ErrorModel) -> floa
         total += _across_direct(terms, heavy)
     if not heavy.all():
         total += _across_expanded(terms, ~heavy)
-    return float(m * (m + 1) / total if m > 1 else 2 * values[0] ** 2 / total)
+    return float(m * (m + 1) / total if m > 1 else 2 * mean[0, 0] ** 2 / total)

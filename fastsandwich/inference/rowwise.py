@@ -39,11 +39,10 @@ class RowSandwich(Sandwich):
         if self.copies is not None:
             h = h / self.copies
         gap = 1 - h
-        singular = (gap < SINGULAR).nonzero()[0]
-        self.lost = q[:, singular] @ q[:, singular].T
         if power == 0.5 and (w := solution.weights_of("sampling")) is not None:
-            gap = _residual_variances(solution, w)
-            gap[singular] = 0.0
+            gap = np.where(gap < SINGULAR, 0.0, _residual_variances(solution, w))
+        singular = q.take((gap < SINGULAR).nonzero()[0], axis=1)
+        self.lost = singular @ singular.T
         self._factors = inverse_power(
             gap, power(h * (solution.nobs / solution.rank)) if callable(power) else power
         )

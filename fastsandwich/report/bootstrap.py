@@ -51,16 +51,22 @@ class Bootstrap:
         null = "null imposed" if self.impose_null else "unrestricted"
         return f"{name} ({null}, {self.residuals} residuals, studentised by {self.vcov})"
 
+    def _draws(self) -> str:
+        source = ", all enumerated" if self.enumerated else f", seed {self.seed}"
+        units = f"{self.n_units:,} {'clusters' if self.clustered else 'rows'}"
+        return f"{self.reps:,} {self.multipliers}{source * (self.seed is not None)}, on {units}"
+
+    @property
+    def method(self) -> str:
+        """The variant and the draws, in words."""
+        return f"{self._variant()}; draws: {self._draws()}"
+
     def __repr__(self) -> str:
         p = f"= {self.pvalue:.4g}" if self.pvalue else f"< {1 / self.reps:.2g} (no draw beyond)"
-        source = "all enumerated" if self.enumerated else f"seed {self.seed}"
         lines = [
             f"Wild {'cluster ' * self.clustered}bootstrap of {', '.join(self.hypotheses)}",
             f"Variant: {self._variant()}",
-            f"Draws: {self.reps:,} {self.multipliers}"
-            + (f", {source}" if self.seed is not None else "")
-            + f", on {self.n_units:,} {'clusters' if self.clustered else 'rows'}; "
-            f"ties: {self.ties:,}",
+            f"Draws: {self._draws()}; ties: {self.ties:,}",
             f"{self._letter} = {self.statistic:.6g}, p {p}, {self.alternative}",
         ]
         if self.ci is not None:

@@ -1,7 +1,5 @@
 """A coverage table, its plot, and the layout of the paper's tables."""
 
-import html
-import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,26 +8,16 @@ import pandas as pd
 
 from fastsandwich.arrays import Matrix
 from fastsandwich.errors import FastSandwichError
+from fastsandwich.report.noted import NotedTable
 from fastsandwich.report.plots import new_axes
 
 _COLUMNS = ["coverage", "mc_error", "median_se"]
 _MARKERS = "osD^vP*X"
 
 
-class CoverageTable(pd.DataFrame):
-    """A DataFrame that prints `attrs["note"]`, which says what was simulated, under its rows."""
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()}\n{textwrap.fill(self.attrs.get('note', ''), 80)}"
-
-    def _repr_html_(self) -> str | None:
-        rows = pd.DataFrame(self)._repr_html_()  # type: ignore[operator, unused-ignore]
-        return rows and f"{rows}<p>{html.escape(self.attrs.get('note', ''))}</p>"
-
-
 def coverage_table(
     methods: Sequence[tuple[str, str | float]], values: Matrix, note: str
-) -> CoverageTable:
+) -> NotedTable:
     """Return the table with a row for each method."""
     # Levels in order of appearance keep the paper's order and spare `.loc` a sorting warning.
     codes, levels = zip(
@@ -37,7 +25,7 @@ def coverage_table(
         strict=True,
     )
     index = pd.MultiIndex(list(levels), list(codes), names=["vcov", "dof"])
-    table = CoverageTable(values, index=index, columns=_COLUMNS)
+    table = NotedTable(values, index=index, columns=_COLUMNS)
     table.attrs["note"] = note
     return table
 

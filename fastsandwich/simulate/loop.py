@@ -10,7 +10,8 @@ from fastsandwich import threads
 from fastsandwich.arrays import Mask, Vector
 from fastsandwich.errors import check_level, listing, warn
 from fastsandwich.progress import progress
-from fastsandwich.report.coverage import CoverageTable, coverage_table
+from fastsandwich.report.coverage import coverage_table
+from fastsandwich.report.noted import NotedTable
 from fastsandwich.simulate.batch import Batch
 from fastsandwich.simulate.checks import whole
 from fastsandwich.simulate.intervals import Fits
@@ -85,7 +86,7 @@ def _replicate(
 
 def run(
     source: Source, cells: int, methods: Sequence[Method], plan: Plan, note: str = ""
-) -> CoverageTable:
+) -> NotedTable:
     """Simulate the methods on a source, one replication of which holds about `cells` numbers."""
     rows: dict[Method, tuple[float, ...]] = {}
     sizes = []
