@@ -174,8 +174,7 @@ def workloads(scale):
     make = partial(panel, size(100_000), 0.1)
     yield f"{name}; pyfixest CRV1", partial(fit_speed, make, "pyfixest", 0.5)
     yield f"{name}, by firm; pyfixest CRV1", partial(fit_speed, make, "pyfixest", cluster="firm")
-    weighted = partial(fit_speed, make, "pyfixest", cluster="firm", weights="w")
-    yield f"{name}, weighted, by firm; pyfixest CRV1", weighted
+    yield f"{name}, weighted; pyfixest CRV1", partial(fit_speed, make, "pyfixest", weights="w")
     yield f"Process memory: {name}", partial(process_memory, make, intervals, 1.5)
 
     for shape in [(1_000_000, 10), (1_000_000, 10, 50), (100_000, 10, 20_000)]:

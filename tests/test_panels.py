@@ -174,6 +174,21 @@ def test_weighted_cr2_on_huge_clusters():
     )
 
 
+@pytest.mark.parametrize("spread", [0.1, 1.0])
+def test_many_nested_levels_under_sampling_weights_equal_the_full_block(spread, monkeypatch):
+    rng = np.random.default_rng(0)
+    firm = np.r_[rng.integers(450, size=1300), rng.integers(450, 600, size=400)]
+    d = pd.DataFrame({"firm": firm, "state": np.maximum(firm // 50 - 8, 0)})
+    d["x"], d["y"] = rng.lognormal(size=(2, len(d)))
+    d["w"] = np.where(firm % 5, rng.lognormal(sigma=spread, size=len(d)), 1.0)
+    d["z"] = (d.state == 0) * rng.normal(size=len(d))
+    options = {"cluster": "state", "weights": "w"}
+    with pytest.warns(fs.FastSandwichWarning, match="'z' cannot be estimated"):
+        reduced = fs.fit("y ~ x + z | firm", d, **options)
+    monkeypatch.setattr(lowrank, "MANY_LEVELS", 10**6)
+    assert_same(reduced, fs.fit("y ~ x + z | firm", d, **options))
+
+
 def test_iterative_demeaning_and_its_limits(monkeypatch):
     d, formula = panel(), "y ~ x + z | shift + firm"
     exact = fs.fit(formula, d, vcov="CR1S", cluster="state")

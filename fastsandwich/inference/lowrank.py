@@ -10,11 +10,14 @@ import numpy as np
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.inference.condensed import sort_rows
+from fastsandwich.inference.nested_levels import reduce_block
 from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
 from fastsandwich.inference.solution import Solution
 
 # Rows x columns x the smaller of the two, summed over the clusters' U: about a minute's work.
 MAX_WORK = 1e11
+# A cluster with more nested levels than this is reduced, not solved in a batch.
+MANY_LEVELS = 30
 _BATCH_CELLS = 2_000_000
 
 
@@ -60,7 +63,9 @@ class LowRankSandwich(Sandwich):
             self._local, levels = local_levels(self._factor.indices, codes)
         order, starts = sort_rows(codes, self.n_clusters)
         sizes = np.diff(starts)
-        if work(sizes, (levels + len(q)) * (1 if w is None else 2)) > MAX_WORK:
+        reduced = (levels > MANY_LEVELS) & (w is not None and not self.crossed)
+        widths = np.where(reduced, 3 * len(q), (levels + len(q)) * (1 if w is None else 2))
+        if work(sizes, widths) + work(levels * reduced, 12 * widths) > MAX_WORK:
             raise FastSandwichError(
                 f"The exact adjustment is cubic in the columns and absorbed levels of a cluster, "
                 f"here up to {levels.max() + len(q):,}, and would take too long. Use vcov='CR1S' "
@@ -78,6 +83,11 @@ class LowRankSandwich(Sandwich):
         by_shape = np.argsort(shapes, kind="stable")
         for group in np.split(by_shape, np.flatnonzero(np.diff(shapes[by_shape])) + 1):
             size, n_levels = sizes[group[0]], levels[group[0]]
+            if reduced[group[0]]:
+                for s in group:
+                    rows = order[starts[s] : starts[s + 1]]
+                    self._adjusted.T[rows] = self._adjust_reduced(rows)
+                continue
             step = max(1, _BATCH_CELLS // (size * (n_levels + len(q))))
             for first in range(0, len(group), step):
                 rows = order[starts[group[first : first + step], None] + np.arange(size)]
@@ -105,8 +115,8 @@ class LowRankSandwich(Sandwich):
         return np.block([[qwq, _transposed(fwq)], [fwq, fwf]])
 
     def _adjust(self, rows: Codes, n_levels: int) -> Matrix:
-        """Return A_s Q_s for a batch of clusters of one shape, and add to `lost`."""
-        k, u = len(self.lost), self._basis(rows, n_levels)
+        """Return A_s Q_s for a batch of clusters of one shape."""
+        u = self._basis(rows, n_levels)
         width, root = u.shape[2], np.ones((1, 1, 1))
         if self._w is not None:
             root = np.sqrt(self._w[rows, None])
@@ -118,14 +128,25 @@ class LowRankSandwich(Sandwich):
         taken = u @ _transposed(v)
         if self._w is not None:
             taken = taken + _transposed(taken) - u @ self._moments(rows, n_levels) @ _transposed(u)
-        gaps, vectors = np.linalg.eigh(np.eye(u.shape[1]) - taken)
+        adjusted = self._solve(np.eye(u.shape[1]) - taken, u, v)
+        return (adjusted if frame is None else frame @ adjusted) / root
+
+    def _adjust_reduced(self, rows: Codes) -> Matrix:
+        """Return A_s Q_s for one weighted cluster with many nested levels."""
+        assert self._factor is not None and self._w is not None
+        q, f = self.solution.full_data[:-1].T[rows], self._factor.data[rows]
+        block, u, right, restore = reduce_block(q, f, self._local[rows], self._w[rows], self._qwq)
+        return restore(self._solve(block[None], u[None], right[None])[0])
+
+    def _solve(self, blocks: Matrix, u: Matrix, right: Matrix) -> Matrix:
+        """Return block^(−power) · right for the regressors' columns, and add to `lost`."""
+        k, (gaps, vectors) = len(self.lost), np.linalg.eigh(blocks)
         # Unequal weights make the block large, and its rounding error with it.
         gaps[gaps < SINGULAR * np.maximum(1.0, gaps[:, -1:] * 1e-3)] = 0.0
-        turned = _transposed(vectors) @ v[..., :k]
+        turned = _transposed(vectors) @ right[..., :k]
         singular = (_transposed(vectors) @ u[..., :k])[gaps == 0]
         self.lost += singular.T @ singular
-        adjusted = vectors @ (inverse_power(gaps, self._power)[..., None] * turned)
-        return (adjusted if frame is None else frame @ adjusted) / root
+        return np.asarray(vectors @ (inverse_power(gaps, self._power)[..., None] * turned))
 
     def row_weights(self, loadings: Matrix) -> Matrix:
         return loadings @ self._adjusted
