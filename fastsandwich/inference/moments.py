@@ -222,9 +222,9 @@ def wishart_dof(sandwich: Sandwich, loadings: Matrix, omega: ErrorModel) -> floa
     mean = np.zeros((m, m))
     for d, c in combinations_with_replacement(range(m), 2):
         mean[c, d] = (diagonal(c, d)[0] * copies).sum()
-    if (whitener := _whitener(mean)) is None:
-        return np.nan
     if m > 1:
+        if (whitener := _whitener(mean)) is None:
+            return np.nan
         terms.clear()
         terms += [expansion.terms(a) for a in whitener @ weights]
 
@@ -242,4 +242,4 @@ def wishart_dof(sandwich: Sandwich, loadings: Matrix, omega: ErrorModel) -> floa
         total += _across_direct(terms, heavy)
     if not heavy.all():
         total += _across_expanded(terms, ~heavy)
-    return float(m * (m + 1) / total if m > 1 else 2 * mean[0, 0] ** 2 / total)
+    return float((m * (m + 1) if m > 1 else 2 * mean[0, 0] ** 2) / total) if total > 0 else np.nan
