@@ -220,6 +220,16 @@ def test_a_draw_of_zero_variance_is_infinite_or_zero():
     assert r.bootstrap("d", impose_null=False).ci == (-np.inf, np.inf)
 
 
+def test_a_long_run_shows_progress_in_a_terminal(monkeypatch, capsys):
+    monkeypatch.setattr("fastsandwich.progress.DELAY", 0.0)
+    r = fs.fit("y ~ x + z", sample(30), cluster="g")
+    r.bootstrap("x", ci=False)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    r.bootstrap("x", ci=False)
+    assert "draws" in capsys.readouterr().err
+
+
 def test_never_prints_a_bare_zero():
     result = fs.fit("y ~ x + z", sample(30), cluster="g").bootstrap("z = 99", reps=99, seed=1)
     assert result.pvalue == 0 and "p < 0.01" in repr(result)

@@ -67,6 +67,16 @@ def test_the_summary_states_its_conventions(style):
         assert fact in r.summary(style)
 
 
+def test_the_summaries_print_the_published_digits(shared):
+    cps, wine = (pd.read_csv(shared / name) for name in ("cps.csv", "wine.csv"))
+    words = str(fs.fit("wage ~ education + female", cps, vcov="classical")).replace(",", "").split()
+    printed = "-45.071 -9.035 244.491 -14.08179 0.43388 -32.45 97.39 -44.69 18.76 0.1797 5559"
+    assert set(printed.split()) <= set(words)
+    words = str(fs.fit("liver ~ alcohol", wine, vcov="stata").summary("stata")).split()
+    printed = "3.586388 .550515 6.51 0.000 2.434147 4.73863 _cons 2.119993 6.417625 15.29202"
+    assert set(printed.split()) <= set(words)
+
+
 @pytest.mark.parametrize("kind", ["coef", "compare", "qq", "spread", "leverage"])
 def test_plots_draw(hostile, kind):
     ax = hostile.plot(kind)

@@ -47,6 +47,8 @@ def _r_lines(facts: Facts) -> Iterator[str]:
     rows = [["", "Estimate", "Std. Error", "t value", "dof", "Pr(>|t|)", ""]]
     for term, (b, se, t, dof, p, _, _) in table.iterrows():
         shown = "<2e-16" if p < 2e-16 else _cell(p, "#.3g")
+        # R rounds t to three decimals before it prints two, which can move the last digit.
+        t = float(f"{t:.3f}")
         cells = [_cell(b, spec), _cell(se, spec), _cell(t, ".2f"), _cell(dof, ".1f"), shown]
         rows.append([str(term), *cells, _stars(p)])
     yield from _aligned(rows)
