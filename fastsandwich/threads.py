@@ -67,6 +67,8 @@ def run(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]
 
 def spans(total: int, least: int, most: int = 16) -> list[tuple[int, int]]:
     """Cut range(total) into at most `most` equal (start, stop) spans of at least `least`."""
+    if total < 2 * least:
+        return [(0, total)]
     count = min(most, total // max(least, 1))
     count = max(1, count - count % 2)
     return [(total * i // count, total * (i + 1) // count) for i in range(count)]
