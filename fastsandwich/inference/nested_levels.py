@@ -52,7 +52,7 @@ def reduce_block(q: Matrix, f: Vector, levels: Codes, w: Vector, moments: Matrix
     right = v - null[:, None] * (shared / size[:, None])[levels]
 
     x = np.hstack([q / root[:, None], tilde, right])
-    along, c = by_level(d, x), 1 + size * length
+    along, c = by_level(d, x), np.asarray(1 + size * length, dtype=float)
     rest, top = np.linalg.qr(x - d[:, None] * along[levels])
     frame = _polynomial_frame(c, along)
     u, tilde, right = np.split(np.vstack([top, frame.T @ along]), 3, axis=1)
