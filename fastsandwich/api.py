@@ -31,7 +31,7 @@ def fit(
 
     Args:
         formula: Such as `"y ~ x + C(g)"`. Factors after `|` are absorbed. A formula is code.
-        data: A pandas, polars or pyarrow table, or a dict of arrays.
+        data: A pandas, polars or pyarrow table, a dict of arrays, or a Dask DataFrame.
         vcov: `classical`, `HC0` to `HC5`, `HC4m`, `Neyman`, `max-HC0`, `max-HC2`, `CR0`, `CR1`,
             `CR1S`, `CRV1`, `CR2`, `CR3`, `CV3` or `stata`.
         dof: `normal`, `residual`, `clusters`, a number, `BM`, `IK`, `Satterthwaite`, `Welch` or
@@ -51,10 +51,18 @@ def fit(
     """
     caller = sys._getframe(1)
     context = ChainMap(caller.f_locals, caller.f_globals)
+    choices = Choices(vcov, dof, weight_type, level)
+    # Nobody holds a Dask frame before Dask is imported, and importing it here would be slow.
+    if isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ())):
+        from fastsandwich.partitioned.model import fit_partitions
+        from fastsandwich.partitioned.recipe import make_recipe
+
+        data, recipe = make_recipe(formula, data, cluster, weights, missing, context)
+        return Fit(fit_partitions(data, recipe, choices, collinear_tol))
     design = build.design_from_formula(
         formula, data, cluster=cluster, weights=weights, missing=missing, context=context
     )
-    return Fit(build_model(design, Choices(vcov, dof, weight_type, level), collinear_tol))
+    return Fit(build_model(design, choices, collinear_tol))
 
 
 def fit_arrays(

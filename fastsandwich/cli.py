@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from difflib import get_close_matches
 from typing import Any
 
@@ -28,7 +28,11 @@ def _parser() -> argparse.ArgumentParser:
 
     add = commands.add_parser("fit", help="fit a regression").add_argument
     add("formula", help='such as "y ~ x + C(g) | firm"; it is run as code')
-    add("data", help=f"a file, - for standard input, or one of {', '.join(_SHIPPED)}")
+    add(
+        "data",
+        help=f"a file, - for standard input, one of {', '.join(_SHIPPED)}, or a folder or quoted "
+        "glob of Parquet or CSV files, which Dask reads in parts",
+    )
     add("--vcov", help="such as HC1, HC3, CR1S or stata (default: HC2, or CR2 with clusters)")
     add("--dof", type=_dof, help="such as BM, IK, residual, clusters or a number")
     add("--cluster", action="append", help="a column; repeat it, or use commas, for multiway")
@@ -41,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     formats = ("text", "stata", "csv", "json", "markdown", "latex")
     add("--format", type=str.lower, choices=formats, default="text")
     add("--plot", metavar="FILE", help="save a plot of the intervals, or of the bootstrap")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers can see the files")
     add("--sep", help="the file's separator, where it is in doubt")
     add("--decimal", help="the file's decimal mark, where it is in doubt")
     add("--encoding", help="the file's encoding, such as cp1250")
@@ -57,10 +62,13 @@ def _clusters(args: argparse.Namespace, names: Sequence[str]) -> list[str]:
     return [c.strip() for text in given for c in ([text] if text in names else text.split(","))]
 
 
-def _load(args: argparse.Namespace) -> Any:
+def _load(args: argparse.Namespace, session: ExitStack) -> Any:
     from fastsandwich.frontend.syntax import parse
 
-    if args.data.lower() in _SHIPPED and not os.path.exists(args.data):
+    shipped = args.data.lower() in _SHIPPED and not os.path.exists(args.data)
+    if args.scheduler and (shipped or args.data == "-"):
+        raise fs.FastSandwichError("--scheduler needs a file, a folder or a glob as the data.")
+    if shipped:
         return getattr(fs.datasets, args.data.lower())()
 
     def needed(names: list[str]) -> list[str]:
@@ -73,7 +81,13 @@ def _load(args: argparse.Namespace) -> Any:
         return list(dict.fromkeys([*columns, *reserved, *near]))
 
     options = {name: getattr(args, name) for name in ("sep", "decimal", "encoding", "sheet")}
-    return fs.read_table(args.data, columns=needed, **options)
+    pattern = not os.path.exists(args.data) and set(args.data) & set("*?[")
+    if not (args.scheduler or pattern or os.path.isdir(args.data)):
+        return fs.read_table(args.data, columns=needed, **options)
+    require("dask.dataframe", "dask")
+    from fastsandwich.partitioned.files import opened
+
+    return session.enter_context(opened(args.data, needed, options, args.scheduler))
 
 
 def _render(result: Any, test: Any, style: str) -> str:
@@ -104,13 +118,13 @@ def _render(result: Any, test: Any, style: str) -> str:
     return str(getattr(formats, f"to_{style}")(table))
 
 
-def _fit(args: argparse.Namespace) -> None:
+def _fit(args: argparse.Namespace, session: ExitStack) -> None:
     draws = {name: value for name in ("reps", "seed") if (value := getattr(args, name)) is not None}
     if draws and args.bootstrap is None:
         raise fs.FastSandwichError("--reps and --seed need --bootstrap HYPOTHESIS.")
     if args.plot:
         require("matplotlib", "plot").use("Agg")
-    data = _load(args)
+    data = _load(args, session)
     names = ("vcov", "dof", "weights", "weight_type", "level")
     options = {name: getattr(args, name) for name in names}
     clusters = _clusters(args, list(data.columns)) or None
@@ -135,11 +149,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status: 2 for bad input."""
     args = _parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), ExitStack() as session:
             warnings.showwarning = lambda message, *_, **__: print(
                 f"warning: {message}", file=sys.stderr
             )
-            (_fit if args.command == "fit" else _replicate)(args)
+            if args.command == "fit":
+                _fit(args, session)
+            else:
+                _replicate(args)
     except fs.FastSandwichError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

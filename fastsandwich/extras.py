@@ -12,7 +12,8 @@ def require(module: str, extra: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
+        requirement = '"dask[dataframe,distributed]"' if extra == "dask" else package
         raise FastSandwichError(
-            f"This needs {package}, from the {extra!r} extra. Run: pip install {package}  "
+            f"This needs {package}, from the {extra!r} extra. Run: pip install {requirement}  "
             f'(or, in a checkout: pip install ".[{extra}]")'
         ) from error

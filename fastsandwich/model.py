@@ -6,11 +6,19 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.errors import FastSandwichError, check_level, listing, unknown, warn
-from fastsandwich.frontend.design import Design
-from fastsandwich.inference.dof import KnownErrors, Rule, find_rule, matched_dof, two_arms
+from fastsandwich.frontend.design import Design, Source
+from fastsandwich.inference.dof import (
+    KnownErrors,
+    Rule,
+    find_rule,
+    joint_dof,
+    matched_dof,
+    two_arms,
+)
 from fastsandwich.inference.estimators import find_estimator
 from fastsandwich.inference.sandwich import Sandwich
 from fastsandwich.inference.solution import Solution, solve
@@ -51,9 +59,26 @@ class Model:
         if self.rule == "Welch":
             two_arms(solution, "dof='Welch'")
         if variance is None or variance.estimator != self.estimator:
-            variance = Variance(solution, self.estimator, [g.codes for g in design.clusters])
+            variance = self._estimate_variance()
         self.variance = variance
         self.se = variance.errors(solution.loadings)
+
+    def _estimate_variance(self) -> Variance:
+        return Variance(self.solution, self.estimator, [g.codes for g in self.design.clusters])
+
+    def require_rows(self, what: str, cure: str = "Fit") -> Source:
+        """Return the fit's memory of its rows, or raise if they are not in memory."""
+        if self.design.source is None:
+            raise FastSandwichError(
+                f"{what} needs the rows in memory, and this fit is of a Dask frame. {cure} on "
+                "data.compute(), or on a sample of it."
+            )
+        return self.design.source
+
+    def by_row(self, name: str) -> Any:
+        """Return the `residuals`, `fitted` values or `leverage` of the rows in use."""
+        values = row_values(self.solution, self.design.offset, name)
+        return pd.Series(values, self.design.index.view(), name=name, copy=False)
 
     @property
     def sandwich(self) -> Sandwich | None:
@@ -80,7 +105,8 @@ class Model:
         """Return the errors with a vector of variances cut to the rows in use."""
         if np.ndim(errors.variance) == 0:
             return errors
-        variance = self.design.source.vector(errors.variance, "the variance of KnownErrors")
+        source = self.require_rows("KnownErrors")
+        variance = source.vector(errors.variance, "the variance of KnownErrors")
         if np.isnan(variance).any():
             raise FastSandwichError("The variance of KnownErrors is missing on a row in use.")
         return replace(errors, variance=np.array(variance))
@@ -117,10 +143,18 @@ class Model:
         """Return each contrast's dof; one that has no standard error has no matched dof."""
         if (count := self.counted_dof()) is not None:
             return np.full(len(loadings), count)
-        assert self.sandwich is not None
         dof, live = se.copy(), np.isfinite(se).nonzero()[0]
-        dof[live] = matched_dof(self.sandwich, loadings.take(live, axis=0), self.rule)
+        dof[live] = self._matched_dof(loadings.take(live, axis=0))
         return dof
+
+    def _matched_dof(self, loadings: Matrix) -> Vector:
+        assert self.sandwich is not None
+        return matched_dof(self.sandwich, loadings, self.rule)
+
+    def joint_dof(self, unit: Matrix, rule: Rule) -> float:
+        """Return the Wishart dof of orthonormal loadings together."""
+        assert self.sandwich is not None
+        return joint_dof(self.sandwich, unit, rule)
 
     @cached_property
     def dof(self) -> Vector:
@@ -166,32 +200,58 @@ class Model:
 
     def using(self, changes: dict[str, Any]) -> "Model":
         """Return the model under other choices, on the same factorisation."""
-        design, solution, variance = self.design, self.solution, self.variance
+        options = {name: value for name, value in changes.items() if name != "cluster"}
+        if "vcov" in options:
+            options.setdefault("dof", None)
+        elif "dof" not in options and isinstance(self.rule, KnownErrors):
+            options["dof"] = self.rule
+        choices = replace(self.choices, **options)
         if "cluster" in changes:
-            cluster = changes.pop("cluster")
-            clusters = () if cluster is None else design.source.clusters(cluster)
-            design = replace(design, clusters=clusters)
-            weights = make_weights(design.weights, self.choices.weight_type, bool(clusters))
-            if weights and solution.weights and weights.kind != solution.weights.kind:
-                solution = replace(solution, weights=weights)
-        if "vcov" in changes:
-            changes.setdefault("dof", None)
-        elif "dof" not in changes and isinstance(self.rule, KnownErrors):
-            changes["dof"] = self.rule
-        choices = replace(self.choices, **changes)
-        return Model(design, solution, choices, variance if design is self.design else None)
+            return self._reclustered(changes["cluster"], choices)
+        return self._under(choices)
+
+    def _under(self, choices: Choices) -> "Model":
+        return Model(self.design, self.solution, choices, self.variance)
+
+    def _reclustered(self, cluster: Any, choices: Choices) -> "Model":
+        clusters = () if cluster is None else self.require_rows("cluster=").clusters(cluster)
+        design, solution = replace(self.design, clusters=clusters), self.solution
+        weights = make_weights(design.weights, choices.weight_type, bool(clusters))
+        if weights and solution.weights and weights.kind != solution.weights.kind:
+            solution = replace(solution, weights=weights)
+        return Model(design, solution, choices)
+
+    def warn_of_dropped(self) -> None:
+        """Warn of the columns that were dropped as collinear."""
+        if names := self.dropped:
+            others = "earlier columns" + " or the absorbed effects" * bool(self.design.absorbed)
+            warn(f"Dropped {listing(names)}: collinear with {others}. The results there are NaN.")
 
 
-def build_model(design: Design, choices: Choices, collinear_tol: float) -> Model:
-    """Solve a design, and warn of the columns that were dropped."""
+def row_values(solution: Solution, offset: Vector | None, name: str) -> Vector:
+    """Return a new array of the `residuals`, `fitted` values or `leverage`."""
+    if name == "leverage":
+        counts = solution.weights_of("frequency")
+        return solution.leverage / (1.0 if counts is None else counts)
+    residuals = solution.unscaled(solution.residuals)
+    if name == "residuals":
+        return residuals
+    return solution.response - residuals + (0.0 if offset is None else offset)
+
+
+def check_tolerance(collinear_tol: float) -> None:
+    """Raise unless the tolerance is a share."""
     if not isinstance(collinear_tol, int | float) or not 0 <= collinear_tol < 1:
         raise FastSandwichError(
             f"collinear_tol must be a number from 0 up to 1, such as 1e-7; got {collinear_tol!r}."
         )
+
+
+def build_model(design: Design, choices: Choices, collinear_tol: float) -> Model:
+    """Solve a design, and warn of the columns that were dropped."""
+    check_tolerance(collinear_tol)
     weights = make_weights(design.weights, choices.weight_type, bool(design.clusters))
     solution = solve(design.columns, weights, [g.codes for g in design.absorbed], collinear_tol)
     model = Model(replace(design, columns=solution.data), solution, choices)
-    if dropped := model.dropped:
-        others = "earlier columns" + (" or the absorbed effects" if design.absorbed else "")
-        warn(f"Dropped {listing(dropped)}: collinear with {others}. The results there are NaN.")
+    model.warn_of_dropped()
     return model

@@ -11,12 +11,12 @@ from fastsandwich.analysis import compare, contrasts
 from fastsandwich.analysis.bootstrap import Options, bootstrap, bootstrap_table
 from fastsandwich.analysis.diagnostics import Diagnostics, diagnostics
 from fastsandwich.analysis.facts import gather_facts
+from fastsandwich.analysis.plot import plot
 from fastsandwich.arrays import Matrix, Vector
-from fastsandwich.errors import FastSandwichError, check_level, choose, warn
+from fastsandwich.errors import FastSandwichError, check_level, warn
 from fastsandwich.inference import student
 from fastsandwich.inference.dof import KnownErrors, Rule
 from fastsandwich.model import Model
-from fastsandwich.report import plots
 from fastsandwich.report.bootstrap import Bootstrap
 from fastsandwich.report.facts import Facts
 from fastsandwich.report.summary import Summary
@@ -70,9 +70,6 @@ class Fit(Tabulated):
 
     def _by_term(self, kept: Vector, name: str) -> pd.Series:
         return pd.Series(self._all_terms(kept), _index(self._model.design.names), name=name)
-
-    def _by_row(self, values: Vector, name: str) -> pd.Series:
-        return pd.Series(values, self._model.design.index.view(), name=name, copy=True)
 
     def _frame(self, kept: Matrix, columns: tuple[str, ...]) -> pd.DataFrame:
         index = _index(self._model.design.names)
@@ -165,23 +162,18 @@ class Fit(Tabulated):
 
     @property
     def residuals(self) -> pd.Series:
-        """y − fitted, for the rows used."""
-        solution = self._model.solution
-        return self._by_row(solution.unscaled(solution.residuals), "residuals")
+        """y − fitted, for the rows used. For a Dask frame, row outputs are lazy Dask series."""
+        return self._model.by_row("residuals")
 
     @property
     def fitted(self) -> pd.Series:
         """Xβ̂, with any absorbed effects and offset."""
-        solution, offset = self._model.solution, self._model.design.offset
-        fitted = solution.response - solution.unscaled(solution.residuals)
-        return self._by_row(fitted if offset is None else fitted + offset, "fitted")
+        return self._model.by_row("fitted")
 
     @property
     def leverage(self) -> pd.Series:
         """h_i = w_i x_i'(X'WX)⁻¹x_i; with frequency weights, that of one of the w_i copies."""
-        solution = self._model.solution
-        counts = solution.weights_of("frequency")
-        return self._by_row(solution.leverage / (1.0 if counts is None else counts), "leverage")
+        return self._model.by_row("leverage")
 
     def coefci(self, level: float | None = None) -> pd.DataFrame:
         """Return the intervals coef ± t(dof) · se, with columns named as in R.
@@ -415,18 +407,4 @@ class Fit(Tabulated):
         >>> fs.fit("wage ~ education", fs.datasets.cps1985()).plot("spread").get_xlabel()
         'fitted value'
         """
-        kind = choose("kind", kind, ("coef", "compare", "qq", "spread", "leverage"))
-        model, label = self._model, f"estimate and {100 * self._model.level:g}% interval"
-        slopes = [name for name in model.terms if name != "Intercept"] or model.terms
-        if kind == "coef":
-            return plots.intervals(self.tidy().loc[slopes], label, ax)
-        if kind == "compare":
-            term = slopes[0] if term is None else term
-            return plots.intervals(self.compare(term), f"{term}: {label}", ax)
-        u = self.residuals.to_numpy()
-        if kind == "qq":
-            counted = model.solution.weights_of("frequency") is not None
-            return plots.qq((u if counted else model.solution.residuals) / (self.sigma or 1.0), ax)
-        if kind == "spread":
-            return plots.cloud(self.fitted.to_numpy(), abs(u), "fitted value", "|residual|", ax)
-        return plots.cloud(self.leverage.to_numpy(), u, "leverage", "residual", ax)
+        return plot(self._model, self.tidy, kind, term, ax)

@@ -5,11 +5,12 @@ changes a bit of the answer.
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import lru_cache
 from numbers import Integral
-from threading import current_thread
+from threading import local
 from typing import TypeVar
 
 from fastsandwich.errors import FastSandwichError
@@ -17,7 +18,7 @@ from fastsandwich.errors import FastSandwichError
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
-_WORKER_NAME = "fastsandwich"
+_this_thread = local()
 _chosen: int | None = None
 
 
@@ -54,13 +55,23 @@ def thread_count() -> int:
 @lru_cache(maxsize=1)
 def _pool(size: int, process: int) -> ThreadPoolExecutor:
     # The process is part of the key because a forked child has none of its parent's threads.
-    return ThreadPoolExecutor(size, thread_name_prefix=_WORKER_NAME)
+    return ThreadPoolExecutor(size, "fastsandwich", setattr, (_this_thread, "alone", True))
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Keep this thread's work off the pool, where another scheduler already fills the cores."""
+    before, _this_thread.alone = getattr(_this_thread, "alone", False), True
+    try:
+        yield
+    finally:
+        _this_thread.alone = before
 
 
 def run(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
     """Return `work(task)` for each task, in order. A single task skips the pool."""
-    # A worker that waited on the pool could wait for itself.
-    if len(tasks) < 2 or thread_count() == 1 or current_thread().name.startswith(_WORKER_NAME):
+    # The pool's own threads work alone: one that waited on the pool could wait for itself.
+    if len(tasks) < 2 or thread_count() == 1 or getattr(_this_thread, "alone", False):
         return [work(task) for task in tasks]
     return list(_pool(thread_count(), os.getpid()).map(work, tasks))
 

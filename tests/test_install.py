@@ -10,7 +10,7 @@ import fastsandwich as fs
 ROOT = Path(__file__).parents[1]
 SCRIPT = """
 import sys
-for extra in ("matplotlib", "pyarrow", "openpyxl", "maketables", "statsmodels", "polars"):
+for extra in ("matplotlib", "pyarrow", "openpyxl", "maketables", "statsmodels", "polars", "dask"):
     sys.modules[extra] = None
 import fastsandwich as fs
 from fastsandwich.cli import main

@@ -44,6 +44,8 @@ class _Run:
                 "The wild bootstrap studentises with a one-way HC or CR estimator, and has no "
                 "classical, max or multiway form. Call using(vcov=...) or using(cluster=...)."
             )
+        if not model.design.clusters:
+            model.require_rows("The bootstrap without clusters", "Pass cluster=, or fit")
         self.model, self.ci = model, options.ci
         self.alternative = choose("alternative", options.alternative, ALTERNATIVES)
         self.level = model.level if options.level is None else check_level(options.level)

@@ -1,6 +1,8 @@
 """Tests and intervals for linear combinations of the coefficients, predictions among them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -10,9 +12,7 @@ import pandas as pd
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.errors import FastSandwichError, check_level, choose, listing, warn
 from fastsandwich.frontend.hypotheses import parse_hypotheses
-from fastsandwich.inference.dof import error_model
 from fastsandwich.inference.joint import TESTS, joint_test
-from fastsandwich.inference.moments import ErrorModel
 from fastsandwich.inference.student import ALTERNATIVES, COLUMNS, t_tests
 from fastsandwich.model import Model
 
@@ -77,13 +77,13 @@ def restrictions_test(
             f"vcov={model.estimator.name!r} has no matrix, so no joint test. Use vcov='HC2'."
         )
     counted = model.counted_dof()
-    dof: float | ErrorModel
+    dof: float | Callable[[Matrix], float]
     if test != "HTZ":
         dof = counted or float((model.n_clusters or model.solution.df_resid + 1) - 1)
     elif model.sandwich is None:
         raise FastSandwichError("test='HTZ' needs a one-way HC or CR estimator. Use test='F'.")
     else:
-        dof = error_model(model.sandwich, "BM" if counted else model.rule)
+        dof = partial(model.joint_dof, rule="BM" if counted else model.rule)
     loadings, gaps = weights @ model.solution.loadings, weights @ model.solution.coef - values
     outcome = joint_test(model.variance, loadings, gaps, test, dof, model.n_clusters)
     return Wald(*outcome, test, labels)
@@ -116,7 +116,7 @@ def predict(
             f"The predictions take the dropped {listing(model.dropped)} as zero. They hold just "
             "for rows that are collinear in the same way."
         )
-    rows = model.design.source.encode(new_data)
+    rows = model.design.encode(new_data)
     x = rows.regressors[model.solution.kept].T
     mean = x @ model.solution.coef + (0.0 if rows.offset is None else rows.offset)
     if not interval:

@@ -43,6 +43,8 @@ def diagnostics(model: Model, term: str) -> Diagnostics:
             "diagnostics has no multiway form. Take one clustering at a time, as in "
             f"using(cluster={clusters[0].name!r}).diagnostics(term)."
         )
+    if not clusters:
+        model.require_rows("diagnostics without clusters", "Read `leverage`, or fit")
     measures = influence(
         model.solution, clusters[0].codes if clusters else None, model.position(term)
     )

@@ -21,12 +21,14 @@ def _overall(model: Model) -> Overall | None:
     weights = np.eye(len(solution.coef))
     if solution.intercept is not None:
         weights = np.delete(weights, solution.intercept, axis=0)
-    q, units = len(weights), model.n_clusters or len(solution.response)
+    # Clustered rows may be compressed; unclustered ones are all read again.
+    n = len(solution.response) if model.n_clusters else len(model.design.index)
+    q, units = len(weights), model.n_clusters or n
     if not q:
         return None
     reason = "it would be slow; call wald()"
     width = len(solution.full_data) if test == "HTZ" else 0
-    if q * q * width * (units * min(units, width) + len(solution.response)) <= _MAX_HTZ_WORK:
+    if q * q * width * (units * min(units, width) + n) <= _MAX_HTZ_WORK:
         try:
             w = restrictions_test(model, weights, np.zeros(q), test, ())
             return Overall(w.statistic, q, w.dof_den, w.pvalue, w.reason, test)
@@ -66,7 +68,9 @@ def _method(model: Model) -> Iterator[str]:
 
 def gather_facts(model: Model, table: pd.DataFrame) -> Facts:
     """Return the model's figures and conventions, around its table of coefficients."""
-    solution = model.solution
+    solution, quartiles = model.solution, None
+    if model.design.source is not None:
+        quartiles = tuple(np.quantile(solution.unscaled(solution.residuals), np.arange(5) / 4))
     return Facts(
         formula=model.design.formula,
         response=model.design.response,
@@ -78,7 +82,7 @@ def gather_facts(model: Model, table: pd.DataFrame) -> Facts:
         r2=solution.r2,
         adj_r2=solution.adj_r2,
         within_r2=solution.within_r2,
-        quartiles=tuple(np.quantile(solution.unscaled(solution.residuals), np.arange(5) / 4)),
+        quartiles=quartiles,
         overall=_overall(model),
         vcov=model.estimator.name,
         absorbed=tuple(effect.name for effect in model.design.absorbed),

@@ -14,8 +14,8 @@ from fastsandwich.frontend.design import Design, NewRows
 from fastsandwich.frontend.encode import Encoder, stack
 from fastsandwich.frontend.evaluate import Basis, Value, missing_rows
 from fastsandwich.frontend.rewrite import Factor
-from fastsandwich.frontend.sample import Labels, Sample, cluster_parts
-from fastsandwich.frontend.syntax import parse
+from fastsandwich.frontend.sample import Labels, Sample, cluster_parts, name_of
+from fastsandwich.frontend.syntax import Formula, parse
 from fastsandwich.frontend.table import Table
 from fastsandwich.frontend.vocabulary import Categorical
 
@@ -37,41 +37,65 @@ def _effect(values: dict[Factor, Value]) -> Labels:
     return name, codes, labels
 
 
-def design_from_formula(
-    formula: str, data: Any, *, cluster: Any, weights: Any, missing: str, context: Mapping[str, Any]
-) -> Design:
-    """Return the design of a formula. `context` holds the caller's own names."""
+def read_formula(formula: str, names: tuple[str, ...], arguments: list[Any]) -> Formula:
+    """Parse a formula; its `.` leaves out the columns that `arguments` are or name."""
     if not isinstance(formula, str):
         raise FastSandwichError(
             f"The formula must be a string such as 'y ~ x', not {type(formula).__name__}. "
             "For arrays use fit_arrays."
         )
-    table = Table(data)
-    arguments = [*cluster_parts(cluster, len(table.index)), weights]
-    named = [part if isinstance(part, str) else getattr(part, "name", None) for part in arguments]
-    parsed = parse(formula, table.names, tuple(name for name in named if isinstance(name, str)))
+    parsed = parse(formula, names, tuple(name_of(part, "") for part in arguments))
     for label in parsed.idle_powers:
         warn(f"A power of {label!r} outside I() is just {label!r}, as in R. Write I({label}^2).")
-    encoder = Encoder(parsed)
-    sample = Sample(table, encoder, missing)
-    y, values = encoder.numbers(parsed.response, table, context), encoder.regressors(table, context)
-    gaps = [(f.label, missing_rows(value)) for f, value in [(parsed.response, y), *values.items()]]
-    if (offset := encoder.offset(table, context)) is not None:
-        gaps.append(("offset", np.isnan(offset)))
-        y = y - offset
-    return sample.design(
-        gaps,
-        lambda rows, n: encoder.columns(values, rows, n, y),
-        response=parsed.response.label,
-        cluster=cluster,
-        weights=weights,
-        formula=formula,
-        offset=offset,
-        absorbed=[
+    return parsed
+
+
+class Evaluated:
+    """A formula's factors on a table, and the rows that have them all."""
+
+    def __init__(
+        self,
+        encoder: Encoder,
+        table: Table,
+        context: Mapping[str, Any],
+        clusters: list[Any],
+        weights: Any,
+        missing: str,
+    ) -> None:
+        self._encoder, parsed = encoder, encoder.formula
+        y = encoder.numbers(parsed.response, table, context)
+        self.values = encoder.regressors(table, context)
+        gaps = [(f.label, missing_rows(v)) for f, v in [(parsed.response, y), *self.values.items()]]
+        if (offset := encoder.offset(table, context)) is not None:
+            gaps.append(("offset", np.isnan(offset)))
+            y = y - offset
+        self._y, self._offset = y, offset
+        absorbed = [
             _effect({factor: encoder.evaluate(factor, table, context) for factor in effect})
             for effect in parsed.absorbed
-        ],
-    )
+        ]
+        self.sample = Sample(table, gaps, clusters, weights, missing, absorbed)
+
+    def design(self, formula: str | None) -> Design:
+        """Return the design of those rows."""
+        encoder = self._encoder
+        return self.sample.design(
+            lambda rows, n: encoder.columns(self.values, rows, n, self._y),
+            encoder.formula.response.label,
+            encoder,
+            formula,
+            self._offset,
+        )
+
+
+def design_from_formula(
+    formula: str, data: Any, *, cluster: Any, weights: Any, missing: str, context: Mapping[str, Any]
+) -> Design:
+    """Return the design of a formula. `context` holds the caller's own names."""
+    table = Table(data)
+    clusters = cluster_parts(cluster, len(table.index))
+    encoder = Encoder(read_formula(formula, table.names, [*clusters, weights]))
+    return Evaluated(encoder, table, context, clusters, weights, missing).design(formula)
 
 
 def _array_columns(x: Any) -> tuple[list[Vector], list[str] | None]:
@@ -137,12 +161,9 @@ def design_from_arrays(
         table = Table(pd.DataFrame(index=y.index if labelled else range(len(columns[0]))), labelled)
     response = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) else "y"
     values = [*columns, dtypes.numbers(table.vector(y, "y"), "y")]
-    return Sample(table, _ArrayEncoder(labels), missing).design(
-        [(name, np.isnan(v)) for name, v in zip([*labels, response], values, strict=True)],
-        lambda rows, n: (stack(values, rows, n), labels),
-        response=response,
-        cluster=cluster,
-        weights=weights,
+    gaps = [(name, np.isnan(v)) for name, v in zip([*labels, response], values, strict=True)]
+    return Sample(table, gaps, cluster_parts(cluster, len(table.index)), weights, missing).design(
+        lambda rows, n: (stack(values, rows, n), labels), response, _ArrayEncoder(labels)
     )
 
 

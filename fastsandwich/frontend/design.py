@@ -1,5 +1,6 @@
 """The one object that the front end hands on: clean arrays for the rows in use."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -35,9 +36,6 @@ class Source(Protocol):
     def vector(self, values: Any, what: str) -> Vector:
         """Return a vector as long as the data, or as the rows in use, cut to the rows in use."""
 
-    def encode(self, new_data: Any) -> NewRows:
-        """Return the regressors of new rows."""
-
 
 @dataclass(frozen=True)
 class Design:
@@ -57,4 +55,5 @@ class Design:
     index: pd.Index
     n_missing: int
     n_zero_weight: int
-    source: Source
+    encode: Callable[[Any], NewRows]
+    source: Source | None  # None where the rows are not in memory, and `columns` stand for them

@@ -63,9 +63,12 @@ def reject_mistyped(column: pd.Series, what: str) -> None:
             f"{what} holds {column.dtype} values. Convert it to real numbers for a trend, or "
             "wrap it in C() for a dummy for each value."
         )
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return
-    counts = column.value_counts()
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        reject_numeric_text(column.value_counts(), what)
+
+
+def reject_numeric_text(counts: pd.Series, what: str) -> None:
+    """Raise for text that is numeric, wholly or but for a few cells, given each value's count."""
     cells = counts.index.astype(str)
     stray = pd.isna(pd.to_numeric(cells.astype(object), errors="coerce"))
     few = counts[stray].sum() <= max(0.2 * counts.sum(), 1) or stray.mean() < 0.2

@@ -39,22 +39,29 @@ def stack(columns: Sequence[Vector | float], rows: Codes | None, n: int) -> Matr
     return out
 
 
-def as_regressor(factor: Factor, value: Value) -> Regressor:
-    """Return numbers as floats, and text as categories."""
-    if not isinstance(value, pd.Series):
-        return value
-    if dtypes.is_number(value):
-        return np.asarray(value.to_numpy(), dtype=float)
-    dtypes.reject_mistyped(value, f"Term {factor.label!r}")
-    return Categorical(dtypes.categories(value))
-
-
 class Encoder:
     """Encodes the rows of a fit, and later rows in the same way."""
 
-    def __init__(self, formula: Formula) -> None:
-        self.formula, self.evaluate = formula, Evaluator()
-        self._levels: dict[Factor, pd.Index] = {}
+    def __init__(
+        self,
+        formula: Formula,
+        evaluate: Evaluator | None = None,
+        levels: dict[Factor, pd.Index] | None = None,
+    ) -> None:
+        self.formula, self.evaluate, self._levels = formula, evaluate or Evaluator(), levels or {}
+
+    def check_text(self, factor: Factor, text: pd.Series) -> None:
+        """Raise for a column that is about to become categories, and seems not meant to."""
+        dtypes.reject_mistyped(text, f"Term {factor.label!r}")
+
+    def _regressor(self, factor: Factor, value: Value) -> Regressor:
+        """Return numbers as floats, and text as categories."""
+        if not isinstance(value, pd.Series):
+            return value
+        if dtypes.is_number(value):
+            return np.asarray(value.to_numpy(), dtype=float)
+        self.check_text(factor, value)
+        return Categorical(dtypes.categories(value))
 
     def regressors(self, table: Table, context: Mapping[str, Any]) -> dict[Factor, Regressor]:
         """Return the value of each factor on the right side."""
@@ -62,7 +69,7 @@ class Encoder:
         for f in self.formula.factors:
             quick = None if f.code else table.floats(f.label)
             values[f] = (
-                as_regressor(f, self.evaluate(f, table, context)) if quick is None else quick
+                self._regressor(f, self.evaluate(f, table, context)) if quick is None else quick
             )
         return values
 
@@ -91,7 +98,8 @@ class Encoder:
             )
         return values.set_categories(levels)
 
-    def _check_size(self, n: int) -> None:
+    def check_size(self, n: int) -> None:
+        """Raise if a term has too many dummies for n rows."""
         for term in self.formula.terms:
             width = math.prod(len(self._levels.get(factor, [0])) for factor in term)
             if width > MAX_COLUMNS or (width > 100 and width * n > MAX_DUMMY_CELLS):
@@ -137,7 +145,7 @@ class Encoder:
             else:
                 cut = value[rows]
             context[keys[factor]] = cut
-        self._check_size(n)
+        self.check_size(n)
         terms = [":".join(keys[factor] for factor in term) for term in self.formula.terms]
         labels = {key: factor.label for factor, key in keys.items()}
 

@@ -3,7 +3,7 @@
 import builtins
 import pickle
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from importlib import import_module
@@ -87,7 +87,15 @@ class Evaluator:
         modules = {name: import_module(path) for name, path in state["modules"].items()}
         self._context, self._states = state["context"] | modules, state["states"]
 
-    def _remember(self, factor: Factor, table: Table, context: Mapping[str, Any]) -> None:
+    @property
+    def namespace(self) -> ChainMap[str, Any]:
+        """What the names in a formula mean, columns aside."""
+        from formulaic.transforms import TRANSFORMS
+
+        return ChainMap(self._context, VOCABULARY, TRANSFORMS)
+
+    def remember(self, factor: Factor, columns: Sequence[str], context: Mapping[str, Any]) -> None:
+        """Keep the caller's names that the factor uses, and raise for one that means nothing."""
         from formulaic.transforms import TRANSFORMS
 
         for name in factor.names:
@@ -100,15 +108,14 @@ class Evaluator:
                 if called:
                     known = [n for n in (*VOCABULARY, *TRANSFORMS) if not n.startswith("_")]
                     raise unknown("function", name, known)
-                raise unknown("column", name, table.names)
+                raise unknown("column", name, columns)
 
     def _run(self, factor: Factor, inputs: dict[str, Any], n: int) -> Value:
-        from formulaic.transforms import TRANSFORMS
         from formulaic.utils.cast import as_columns
         from formulaic.utils.stateful_transforms import stateful_eval
 
         state = dict(self._states.get(factor.label, {}))
-        names = ChainMap(inputs, self._context, VOCABULARY, TRANSFORMS)
+        names = self.namespace.new_child(inputs)
         with np.errstate(all="ignore"):
             result = stateful_eval(factor.code or "", names, {}, state, None)
         self._states[factor.label] = state
@@ -147,7 +154,7 @@ class Evaluator:
         except Exception:
             if complete.all():
                 raise
-            spoilt = True
+            value, spoilt = pd.Series(np.full(n, np.nan)), True
         if spoilt and complete.any() and not complete.all():
             # One NaN spoils a mean, so a transform that learns gets the complete rows.
             computed, self._states[factor.label] = complete, before
@@ -157,8 +164,12 @@ class Evaluator:
             value = _spread(value, complete, computed)
         made = np.count_nonzero(missing_rows(value) & complete)
         if made and not factor.sees_missing:
-            warn(f"{factor.label!r} is undefined on {made:,} rows, which count as missing.")
+            self.note_undefined(factor.label, int(made))
         return value
+
+    def note_undefined(self, label: str, count: int) -> None:
+        """Tell the user that a factor has made rows missing."""
+        warn(f"{label!r} is undefined on {count:,} rows, which count as missing.")
 
     def __call__(self, factor: Factor, table: Table, context: Mapping[str, Any]) -> Value:
         """Return the factor's value on every row of the table."""
@@ -167,7 +178,7 @@ class Evaluator:
             if name not in table.names and np.shape(context.get(name, 0)) == (len(table.index),):
                 return dtypes.plain(table.vector(context[name], name))
             return dtypes.plain(table.column(name))
-        self._remember(factor, table, context)
+        self.remember(factor, table.names, context)
         try:
             return self._code(factor, table)
         except Warning:

@@ -12,6 +12,7 @@ from fastsandwich.frontend import dtypes
 from fastsandwich.frontend.design import Design, Grouping, NewRows
 from fastsandwich.frontend.table import Table, line_up
 
+MISSING = ("drop", "raise")
 Labels = tuple[str, Codes, pd.Index]  # a name, each row's code (−1 for missing), the labels
 
 
@@ -29,34 +30,32 @@ def cluster_parts(cluster: Any, n: int) -> list[Any]:
     return [cluster]
 
 
-def _name_of(argument: Any, default: str) -> str:
+def name_of(argument: Any, default: str) -> str:
+    """Return the name of a column or of a vector."""
     name = argument if isinstance(argument, str) else getattr(argument, "name", None)
     return name if isinstance(name, str) and name else default
 
 
-class Sample:
-    """The rows in use, and through them the fit's memory of its data."""
+def no_rows_left(n_missing: int, n_zero_weight: int) -> FastSandwichError:
+    """Return the error for data with no row in use."""
+    return FastSandwichError(
+        f"No rows are left: of {n_missing + n_zero_weight:,}, {n_missing:,} have a missing value "
+        f"and {n_zero_weight:,} a zero weight. Check the columns that the model uses."
+    )
 
-    def __init__(self, table: Table, encode: Callable[[Any], NewRows], missing: str) -> None:
-        self._table, self._encode = table, encode
-        self._strict = choose("missing", missing, ("drop", "raise")) == "raise"
-        self.rows: Codes | None = None
-        self.index = table.index
 
-    def encode(self, new_data: Any) -> NewRows:
-        """Return the regressors of new rows."""
-        return self._encode(new_data)
+class Memory:
+    """A fit's memory of its data: the table, and which of its rows are in use."""
 
-    def cut(self, values: Vector) -> Vector:
-        """Return a copy of the values on the rows in use."""
-        return values.copy() if self.rows is None else values[self.rows]
+    def __init__(self, table: Table, rows: Codes | None, index: pd.Index) -> None:
+        self._table, self._rows, self._index = table, rows, index
 
     def _in_use(self, values: Any, what: str) -> pd.Series:
-        if self.rows is None:
+        if self._rows is None:
             return self._table.vector(values, what)
-        if not isinstance(values, str) and np.shape(values) == self.rows.shape:
-            return line_up(values, self.index, what)
-        return self._table.vector(values, what).iloc[self.rows]
+        if not isinstance(values, str) and np.shape(values) == self._rows.shape:
+            return line_up(values, self._index, what)
+        return self._table.vector(values, what).iloc[self._rows]
 
     def vector(self, values: Any, what: str) -> Vector:
         """Return a vector as long as the data, or as the rows in use, cut to the rows in use."""
@@ -65,10 +64,10 @@ class Sample:
     def clusters(self, cluster: Any) -> tuple[Grouping, ...]:
         """Return another clustering of the rows in use; a missing label raises."""
         n, groupings = len(self._table.index), []
-        if isinstance(cluster, list | tuple) and len(cluster) == len(self.index):
+        if isinstance(cluster, list | tuple) and len(cluster) == len(self._index):
             n = len(cluster)
         for part in cluster_parts(cluster, n):
-            name = _name_of(part, "cluster")
+            name = name_of(part, "cluster")
             codes, labels = dtypes.label_codes(self._in_use(part, "cluster"))
             if absent := np.count_nonzero(codes < 0):
                 raise FastSandwichError(
@@ -78,60 +77,69 @@ class Sample:
             groupings.append(Grouping(name, codes, labels))
         return tuple(groupings)
 
-    def _select(self, gaps: Iterable[tuple[str, Mask]], weights: Vector | None) -> tuple[int, int]:
-        """Settle the rows in use; return how many were missing and how many had zero weight."""
-        n = len(self.index)
-        dropped = np.zeros(n, dtype=bool)
+
+class Sample:
+    """The rows that have every value and a weight above zero."""
+
+    def __init__(
+        self,
+        table: Table,
+        gaps: list[tuple[str, Mask]],
+        clusters: list[Any],
+        weights: Any,
+        missing: str,
+        absorbed: Iterable[Labels] = (),
+    ) -> None:
+        strict = choose("missing", missing, MISSING) == "raise"
+        self._table, self._effects = table, list(absorbed)
+        self._clusters = [
+            (name_of(part, "cluster"), *dtypes.label_codes(table.vector(part, "cluster")))
+            for part in clusters
+        ]
+        gaps = gaps + [(name, codes < 0) for name, codes, _ in self._clusters + self._effects]
+        w = self._weight_name = None
+        if weights is not None:
+            self._weight_name = name = name_of(weights, "weights")
+            w = dtypes.numbers(table.vector(weights, "weights"), f"The weight {name!r}")
+            gaps.append((name, np.isnan(w)))
+        dropped = np.zeros(len(table.index), dtype=bool)
         for name, gap in gaps:
-            if self._strict and gap.any():
+            if strict and gap.any():
                 raise FastSandwichError(
                     f"{name!r} is missing on {gap.sum():,} rows. Fill them, or use missing='drop'."
                 )
             dropped |= gap
-        n_missing = int(np.count_nonzero(dropped))
-        if weights is not None:
-            dropped |= weights == 0
-        n_dropped = int(np.count_nonzero(dropped))
-        if n_dropped == n:
+        self.n_missing = int(np.count_nonzero(dropped))
+        self.n_zero_weight = 0
+        if w is not None:
+            dropped |= w == 0
+            self.n_zero_weight = int(np.count_nonzero(dropped)) - self.n_missing
+        self.rows = np.flatnonzero(~dropped) if self.n_missing or self.n_zero_weight else None
+        self.index = table.index if self.rows is None else table.index[self.rows]
+        self._weights = w = self._cut(w)
+        if w is not None and (bad := np.count_nonzero((w < 0) | np.isinf(w))):
             raise FastSandwichError(
-                f"No rows are left: of {n:,}, {n_missing:,} have a missing value and "
-                f"{n - n_missing:,} a zero weight. Check the columns that the model uses."
+                f"The weight {self._weight_name!r} is negative or infinite on {bad:,} rows. Mend "
+                "or drop them."
             )
-        if n_dropped:
-            self.rows = np.flatnonzero(~dropped)
-            self.index = self.index[self.rows]
-        return n_missing, n_dropped - n_missing
+
+    def _cut(self, values: Vector | None) -> Vector | None:
+        """Return a copy of the values on the rows in use."""
+        if values is None:
+            return None
+        return values.copy() if self.rows is None else values[self.rows]
 
     def design(
         self,
-        gaps: list[tuple[str, Mask]],
         columns: Callable[[Codes | None, int], tuple[Matrix, list[str]]],
-        *,
         response: str,
-        cluster: Any,
-        weights: Any,
+        encode: Callable[[Any], NewRows],
         formula: str | None = None,
         offset: Vector | None = None,
-        absorbed: Iterable[Labels] = (),
     ) -> Design:
-        """Drop the incomplete rows, have `columns(rows, n)` build the design, and check it."""
-        table, effects = self._table, list(absorbed)
-        clusters = [
-            (_name_of(part, "cluster"), *dtypes.label_codes(table.vector(part, "cluster")))
-            for part in cluster_parts(cluster, len(table.index))
-        ]
-        gaps = gaps + [(name, codes < 0) for name, codes, _ in clusters + effects]
-        w, weight_name = None, None
-        if weights is not None:
-            weight_name = _name_of(weights, "weights")
-            w = dtypes.numbers(table.vector(weights, "weights"), f"The weight {weight_name!r}")
-            gaps.append((weight_name, np.isnan(w)))
-        n_missing, n_zero_weight = self._select(gaps, w)
-        if w is not None and (bad := np.count_nonzero(((w := self.cut(w)) < 0) | np.isinf(w))):
-            raise FastSandwichError(
-                f"The weight {weight_name!r} is negative or infinite on {bad:,} rows. Mend or "
-                "drop them."
-            )
+        """Have `columns(rows, n)` build the design, and check it."""
+        if not len(self.index):
+            raise no_rows_left(self.n_missing, self.n_zero_weight)
         matrix, names = columns(self.rows, len(self.index))
         _check_columns(matrix, names, response)
         return Design(
@@ -139,15 +147,16 @@ class Sample:
             names=tuple(names),
             response=response,
             formula=formula,
-            offset=None if offset is None else self.cut(offset),
-            weights=w,
-            weight_name=weight_name,
-            clusters=tuple(dtypes.grouping(*labels, self.rows) for labels in clusters),
-            absorbed=tuple(dtypes.grouping(*labels, self.rows) for labels in effects),
+            offset=self._cut(offset),
+            weights=self._weights,
+            weight_name=self._weight_name,
+            clusters=tuple(dtypes.grouping(*labels, self.rows) for labels in self._clusters),
+            absorbed=tuple(dtypes.grouping(*labels, self.rows) for labels in self._effects),
             index=self.index,
-            n_missing=n_missing,
-            n_zero_weight=n_zero_weight,
-            source=self,
+            n_missing=self.n_missing,
+            n_zero_weight=self.n_zero_weight,
+            encode=encode,
+            source=Memory(self._table, self.rows, self.index),
         )
 
 

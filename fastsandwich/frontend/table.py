@@ -30,8 +30,8 @@ def _snapshot(data: Any) -> Any:
     except TypeError as error:
         raise FastSandwichError(
             f"data must be a pandas, polars or pyarrow table or a dict of arrays, not "
-            f"{type(data).__name__}. Bring a lazy frame into memory with collect() or compute(); "
-            "read a file with read_table()."
+            f"{type(data).__name__}; fit() also takes a Dask DataFrame. Bring another lazy frame "
+            "into memory with collect() or compute(); read a file with read_table()."
         ) from error
 
 

@@ -14,18 +14,12 @@ from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, warn
 from fastsandwich.inference.factorise import factorise
+from fastsandwich.inference.groups import nested
 
 MAX_FURTHER_LEVELS = 3_000
 MAX_FURTHER_CELLS = 400_000_000
 MAX_ITERATIONS = 20_000
 _TOLERANCE = 1e-14
-
-
-def nested(factor: Codes, clusters: Codes) -> bool:
-    """Return whether each level of the factor lies within one cluster."""
-    home = np.empty(factor.max() + 1, dtype=np.int64)
-    home[factor] = clusters
-    return bool((home[factor] == clusters).all())
 
 
 def _dummies(codes: Codes, root: Vector) -> sparse.csr_array:

@@ -13,19 +13,13 @@ import numpy as np
 
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.inference.groups import by_size, sort_rows
 from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
 from fastsandwich.inference.solution import Solution
 from fastsandwich.kernels import clusters as kernels
 
 # A span of this many numbers stays in cache while its rows are gathered by cluster.
 _SPAN_CELLS = 200_000
-
-
-class Sorted(NamedTuple):
-    """Cluster s holds the rows order[starts[s]:starts[s + 1]]."""
-
-    order: Codes
-    starts: Codes
 
 
 class _Piece(NamedTuple):
@@ -37,13 +31,6 @@ class _Piece(NamedTuple):
     lost: Matrix
 
 
-def sort_rows(codes: Codes, n_clusters: int, first: int = 0) -> Sorted:
-    """Sort the rows, numbered from `first`, by cluster."""
-    order, starts = np.empty(len(codes), np.int64), np.zeros(n_clusters + 2, np.int64)
-    kernels.sort_by_code(codes, first, order, starts)
-    return Sorted(order, starts[:-1])
-
-
 def condense(data: Matrix, order: Codes, starts: Codes) -> tuple[Matrix, Codes]:
     """Return the clusters' condensed rows, and where each cluster starts among them."""
     new_starts = np.zeros_like(starts)
@@ -53,7 +40,7 @@ def condense(data: Matrix, order: Codes, starts: Codes) -> tuple[Matrix, Codes]:
     return rows, new_starts
 
 
-def _condense_spans(data: Matrix, codes: Codes, n_clusters: int) -> tuple[Matrix, Codes]:
+def condense_spans(data: Matrix, codes: Codes, n_clusters: int) -> tuple[Matrix, Codes]:
     """Condense spans of rows apart. It spreads even one huge cluster over the threads."""
     least = max(_SPAN_CELLS // len(data), 16 * n_clusters * len(data))
     spans = threads.spans(len(codes), least, most=len(codes))
@@ -82,9 +69,7 @@ def _apply(
     out, lost = np.empty_like(q), np.zeros((len(q), len(q)))
     left = np.empty(len(starts) - 1, dtype=bool)
     kernels.apply_series(q, starts, series, out, left)
-    firsts, sizes = starts[:-1][left], (starts[1:] - starts[:-1])[left]
-    for size in set(sizes.tolist()):
-        positions = firsts[sizes == size, None] + np.arange(size)
+    for positions in by_size(starts, left):
         rows = q.T[positions]
         values, vectors = np.linalg.eigh(rows @ rows.transpose(0, 2, 1))
         turned = vectors.transpose(0, 2, 1) @ rows
@@ -102,7 +87,7 @@ class ClusterSandwich(Sandwich):
     ) -> None:
         super().__init__(solution, codes, scale)
         self._power, self._basis, k = power, data[:-1], len(solution.q)
-        self._data, codes = _condense_spans(data, codes, self.n_clusters)
+        self._data, codes = condense_spans(data, codes, self.n_clusters)
         self._sorted = sort_rows(codes, self.n_clusters)
         cuts = [stop for _, stop in threads.spans(len(codes), _SPAN_CELLS // 4 // len(data))]
         edges = sorted({0, *np.searchsorted(self._sorted.starts, cuts).tolist()})

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fastsandwich.arrays import Mask, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, choose
 from fastsandwich.inference.estimators import Estimator
-from fastsandwich.inference.moments import CANCELS_ABOVE, ErrorModel, wishart_dof
+from fastsandwich.inference.moments import ErrorModel, fused_traces, wishart_dof
 from fastsandwich.inference.sandwich import Sandwich, inverse_power
 from fastsandwich.inference.solution import Solution
 from fastsandwich.inference.variance import units
@@ -101,15 +101,13 @@ def find_rule(dof: Rule | None, estimator: Estimator, ways: int) -> Rule:
 def _random_effects(sandwich: Sandwich) -> ErrorModel:
     """Return Imbens and Kolesár's Ω̂: ρ is the mean product of two residuals of one cluster."""
     solution = sandwich.solution
-    u, ones = solution.residuals, np.ones(len(solution.residuals))
-    variance, z, counts = ones, ones, ones
+    u, ones = solution.residuals, solution.ones
+    variance, z = np.ones(len(u)), ones
     if (w := solution.weights_of("sampling")) is not None:
-        u, variance, z = solution.unscaled(u), w, np.sqrt(w)
-    elif (w := solution.weights_of("frequency")) is not None:
-        u, z, counts = solution.unscaled(u), np.sqrt(w), w
+        u, variance, z = solution.unscaled(u), w, ones * np.sqrt(w)
     u = u / (np.abs(u).max() or 1.0)
-    squares, pairs = counts @ u**2, np.square(sandwich.total(counts)).sum() - solution.nobs
-    rho = (np.square(sandwich.total(counts * u)).sum() - squares) / pairs if pairs else 0.0
+    squares, pairs = np.square(u).sum(), np.square(sandwich.sizes()).sum() - solution.nobs
+    rho = (np.square(sandwich.total(ones * u)).sum() - squares) / pairs if pairs else 0.0
     return ErrorModel(np.maximum(squares / solution.nobs - rho, 0.0) * variance, rho, z)
 
 
@@ -121,49 +119,48 @@ def _known(solution: Solution, errors: KnownErrors) -> ErrorModel:
     return ErrorModel(variance, errors.cluster_variance, z if errors.cluster_variance else None)
 
 
-def error_model(sandwich: Sandwich, rule: Rule) -> ErrorModel:
-    """Return the rule's Ω, scaled to a size near one."""
+def raw_error_model(sandwich: Sandwich, rule: Rule) -> ErrorModel:
+    """Return the rule's Ω."""
     solution = sandwich.solution
     copies = 1.0 if sandwich.copies is None else sandwich.copies
     if isinstance(rule, KnownErrors):
-        omega = _known(solution, rule)
-    elif rule == "IK" and sandwich.clustered:
-        omega = _random_effects(sandwich)
-    elif rule == "Satterthwaite":
+        return _known(solution, rule)
+    if rule == "IK" and sandwich.clustered:
+        return _random_effects(sandwich)
+    if rule == "Satterthwaite":
         inflation = inverse_power(1 - solution.leverage / copies, 1.0)
-        omega = ErrorModel(solution.residuals**2 / copies * inflation)
-    elif rule == "Welch":
+        return ErrorModel(solution.residuals**2 / copies * inflation)
+    if rule == "Welch":
         arms = two_arms(solution, "dof='Welch'").astype(np.int64)
         sizes = np.bincount(arms, sandwich.copies)
-        omega = ErrorModel((np.bincount(arms, solution.residuals**2) / (sizes - 1))[arms])
-    else:
-        omega = ErrorModel(solution.weights_of("sampling"))
+        return ErrorModel((np.bincount(arms, solution.residuals**2) / (sizes - 1))[arms])
+    return ErrorModel(solution.weights_of("sampling"))
+
+
+def _error_model(sandwich: Sandwich, rule: Rule) -> ErrorModel:
+    """Return the rule's Ω, scaled to a size near one."""
+    omega = raw_error_model(sandwich, rule)
     if omega.variance is None:
         return omega
-    reach = 1.0 if omega.z is None else omega.z.max() ** 2
+    reach = 1.0 if omega.z is None else np.abs(omega.z).max() ** 2
     size = omega.variance.max() + abs(omega.shared) * reach or 1.0
     return ErrorModel(omega.variance / size, omega.shared / size, omega.z)
 
 
-def _fused_dof(sandwich: Sandwich, unit: Matrix) -> Vector:
-    """Return K for Ω = I from the fused kernels; NaN where they lack it or would cancel."""
-    dof, width = np.full(len(unit), np.nan), len(sandwich.solution.full_data)
-    step = max(1, 500_000 // width**2)
-    for first in range(0, len(unit), step):
-        if (traces := sandwich.traces(unit[first : first + step])) is None:
-            break
-        (trace, squares, overlap), grams = traces[0].T, traces[1]
-        flat = grams.reshape(len(grams), -1)
-        total = squares + np.vecdot(flat, flat) - overlap
-        safe = overlap < CANCELS_ABOVE**2 * squares
-        np.divide(trace**2, total, out=dof[first : first + step], where=safe)
-    return dof
-
-
 def matched_dof(sandwich: Sandwich, loadings: Matrix, rule: Rule) -> Vector:
     """Return K = tr(T)² / tr(T²) for each contrast, where T = G'ΩG under the rule's Ω."""
-    unit, omega = units(loadings), error_model(sandwich, rule)
-    dof = _fused_dof(sandwich, unit) if omega.variance is None else np.full(len(unit), np.nan)
+    unit, omega = units(loadings), _error_model(sandwich, rule)
+    dof = np.full(len(unit), np.nan)
+    if omega.variance is None:
+        step = max(1, 500_000 // len(sandwich.solution.full_data) ** 2)
+        for first in range(0, len(unit), step):
+            if fused := fused_traces(sandwich, unit[first : first + step]):
+                dof[first : first + step] = fused[0] ** 2 / fused[1]
     for j in np.isnan(dof).nonzero()[0]:
         dof[j] = wishart_dof(sandwich, unit[j : j + 1], omega)
     return dof
+
+
+def joint_dof(sandwich: Sandwich, unit: Matrix, rule: Rule) -> float:
+    """Return the Wishart dof η of several contrasts together, under the rule's Ω."""
+    return wishart_dof(sandwich, unit, _error_model(sandwich, rule))

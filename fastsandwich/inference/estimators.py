@@ -39,8 +39,8 @@ class Estimator:
     name: str
     kind: Literal["classical", "rows", "clusters", "max"]
     description: str
-    # A function gives each row its own power, from its leverage over the mean leverage.
-    power: float | Callable[[Vector], Vector] = 0.0
+    # A function gives each row its own power, from r = leverage / mean leverage and the largest r.
+    power: float | Callable[[Vector, float], Vector] = 0.0
     scale: str = "1"
     dof: str | None = None  # the default, where the estimator has its own
 
@@ -55,9 +55,9 @@ _TABLE = (
     Estimator("HC1", "rows", _HC, scale="n/(n-k)"),
     Estimator("HC2", "rows", _HC, 0.5, dof="BM"),
     Estimator("HC3", "rows", _HC, 1.0),
-    Estimator("HC4", "rows", _HC, lambda r: np.minimum(r, 4) / 2),
-    Estimator("HC4m", "rows", _HC, lambda r: (np.minimum(r, 1) + np.minimum(r, 1.5)) / 2),
-    Estimator("HC5", "rows", _HC, lambda r: np.minimum(r, max(4, 0.7 * r.max())) / 4),
+    Estimator("HC4", "rows", _HC, lambda r, _: np.minimum(r, 4) / 2),
+    Estimator("HC4m", "rows", _HC, lambda r, _: (np.minimum(r, 1) + np.minimum(r, 1.5)) / 2),
+    Estimator("HC5", "rows", _HC, lambda r, top: np.minimum(r, max(4, 0.7 * top)) / 4),
     Estimator("Neyman", "rows", "two-sample", 0.5, dof="Welch"),
     Estimator("max-HC0", "max", "the larger of classical and HC0"),
     Estimator("max-HC2", "max", "the larger of classical and HC2", 0.5),

@@ -10,7 +10,7 @@ from fastsandwich.errors import FastSandwichError
 from fastsandwich.kernels.factor import orthogonalise, triangularise
 
 # X R⁻¹ is orthonormal to about eps times the condition number; past this it is refined.
-_REFINE_ABOVE = 300.0
+REFINE_ABOVE = 300.0
 
 
 class Factorisation(NamedTuple):
@@ -55,7 +55,7 @@ def _drop_collinear(r: Matrix, floors: Vector) -> tuple[Matrix, Codes]:
     return r, kept
 
 
-def _divide(data: Matrix, r: Matrix) -> tuple[Matrix, Vector]:
+def divide(data: Matrix, r: Matrix) -> tuple[Matrix, Vector]:
     """Overwrite [X y] with [Q û], given its triangle; return R⁻¹ and the coefficients."""
     unit = r.copy()
     unit[-1, -1] = 1.0
@@ -81,10 +81,10 @@ def factorise(data: Matrix, tol: float, norms: Vector | None = None) -> Factoris
         for target, source in enumerate(sources):
             data[target] = data[source]
         data, norms = data[: len(r)], norms[sources]
-    loadings, coef = _divide(data, r)
+    loadings, coef = divide(data, r)
     condition = np.abs(loadings * norms[:-1, None]).max(initial=0.0)
-    if condition > _REFINE_ABOVE or norms[-1] > _REFINE_ABOVE * abs(r[-1, -1]):
+    if condition > REFINE_ABOVE or norms[-1] > REFINE_ABOVE * abs(r[-1, -1]):
         r = triangle(data)
-        correction, step = _divide(data, r)
+        correction, step = divide(data, r)
         loadings, coef = loadings @ correction, coef + loadings @ step
     return Factorisation(data, kept, loadings, coef, norms, abs(float(r[-1, -1])))

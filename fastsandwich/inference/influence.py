@@ -8,7 +8,7 @@ from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.inference.estimators import ESTIMATORS
 from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
 from fastsandwich.inference.solution import Solution
-from fastsandwich.inference.variance import lengths, make_sandwich
+from fastsandwich.inference.variance import cluster_sandwich, lengths
 
 
 class Influence(NamedTuple):
@@ -35,15 +35,15 @@ def influence(solution: Solution, codes: Codes | None, j: int) -> Influence:
     length = lengths(solution.loadings[j : j + 1])[0]
     unit = solution.loadings[j : j + 1] / length
     plain, h = solution.plain_weights(unit)[0], solution.leverage
-    counts = solution.weights_of("frequency")
-    size, partial = np.ones(len(h)) if counts is None else counts, plain**2
+    size, partial = solution.ones**2, plain**2
     if codes is None:
         change = plain * solution.residuals * inverse_power(1 - h, 1.0)
         change[(1 - h < SINGULAR) & (partial > 1e-12)] = np.nan
     else:
-        jackknife = make_sandwich(solution, ESTIMATORS["CR3"], codes, 1.0)
+        jackknife = cluster_sandwich(solution, ESTIMATORS["CR3"], codes, 1.0)
         change = jackknife.scores(unit)[0]
         if (unit @ jackknife.lost @ unit.T).item() > 1e-12:
             change[_left_out(jackknife, unit, plain) > 1e-10] = np.nan
         size, h, partial = (jackknife.total(rows) for rows in (size, h, partial))
-    return Influence(size.astype(np.int64), h, partial, solution.coef[j] - length * change)
+    without = solution.coef[j] - length * change
+    return Influence(np.rint(size).astype(np.int64), h, partial, without)

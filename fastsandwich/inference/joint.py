@@ -1,5 +1,6 @@
 """Wald tests of several restrictions at once."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,6 @@ from scipy import special
 
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.moments import ErrorModel, wishart_dof
 from fastsandwich.inference.variance import Variance, lengths
 
 TESTS = ("HTZ", "F", "chi2")
@@ -44,13 +44,13 @@ def joint_test(
     loadings: Matrix,
     gaps: Vector,
     test: str,
-    dof: float | ErrorModel,
+    dof: float | Callable[[Matrix], float],
     n_clusters: int | None,
 ) -> Joint:
     """Test Cβ = r, given the loadings of C and the gaps Cβ̂ − r.
 
-    With W = gaps' V⁻¹ gaps, chi2 refers W to χ²(q), and F refers W/q to F(q, dof). HTZ takes a
-    model of the errors as `dof`, finds the Wishart dof η, and refers W(η − q + 1)/(ηq) to
+    With W = gaps' V⁻¹ gaps, chi2 refers W to χ²(q), and F refers W/q to F(q, dof). HTZ takes as
+    `dof` the function that finds the Wishart dof η, and refers W(η − q + 1)/(ηq) to
     F(q, η − q + 1).
     """
     q = len(loadings)
@@ -70,9 +70,8 @@ def joint_test(
     if test == "chi2":
         return Joint(wald, q, np.inf, float(special.chdtrc(q, wald)))
     statistic = wald / q
-    if isinstance(dof, ErrorModel):
-        assert variance.sandwich is not None
-        eta = wishart_dof(variance.sandwich, unit, dof)
+    if callable(dof):
+        eta = dof(unit)
         statistic, dof = statistic * (eta - q + 1) / eta, eta - q + 1
         if not dof > 0:
             return _undefined(q, f"the data leave no degrees of freedom for {q} restrictions")

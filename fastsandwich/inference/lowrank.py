@@ -9,7 +9,7 @@ import numpy as np
 
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.condensed import sort_rows
+from fastsandwich.inference.groups import sort_rows
 from fastsandwich.inference.nested_levels import reduce_block
 from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
 from fastsandwich.inference.solution import Solution

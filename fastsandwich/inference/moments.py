@@ -26,9 +26,10 @@ class ErrorModel(NamedTuple):
     variance: Vector | None = None  # None is the identity
     shared: float = 0.0
     z: Vector | None = None
+    gram: Matrix | None = None  # Q'ΩQ over all the rows, where these are one block of them
 
 
-class _Terms(NamedTuple):
+class Terms(NamedTuple):
     """One contrast's row weights, its sums a_s'z_s, and its X and Y."""
 
     a: Vector
@@ -49,7 +50,7 @@ def _dense(array: Any) -> Matrix:
     return array if isinstance(array, np.ndarray) else np.asarray(array.toarray())
 
 
-class _Expansion:
+class Expansion:
     """Builds X and Y. With U = [Q F], B = U_s'a_s, E = U_s'Ωa_s and S = U'ΩU,
 
     T = diag(α) − BE' − EB' + BSB', which is diag(α) − BB' for Ω = I.
@@ -57,12 +58,16 @@ class _Expansion:
 
     def __init__(self, sandwich: Sandwich, omega: ErrorModel) -> None:
         self.sandwich, self.omega = sandwich, omega
+        self.copies = 1.0 if sandwich.copies is None else sandwich.copies
         solution = sandwich.solution
         # With sampling weights a_s is not orthogonal even to a nested factor.
         self.with_factor = sandwich.crossed or (
             solution.effects is not None and solution.weights_of("sampling") is not None
         )
         if omega.variance is None:
+            return
+        if omega.gram is not None:
+            self.qq = omega.gram
             return
         q = solution.full_data[:-1]
         weighted = q * omega.variance
@@ -81,8 +86,12 @@ class _Expansion:
         dense = self.sandwich.dense_sums(v)
         return [dense, self.sandwich.factor_sums(v)] if self.with_factor else [dense]
 
-    def terms(self, a: Vector) -> _Terms:
-        variance, shared, z = self.omega
+    def terms(self, loadings: Matrix) -> list[Terms]:
+        """Return each contrast's terms."""
+        return [self._terms(a / np.sqrt(self.copies)) for a in self.sandwich.row_weights(loadings)]
+
+    def _terms(self, a: Vector) -> Terms:
+        variance, shared, z, _ = self.omega
         b, totals = self._sums(a), np.zeros(1)
         if self.with_factor and _by_rows_cost(b[1]) > _MAX_PAIRS < _by_rows_cost(b[1].T):
             raise FastSandwichError(
@@ -90,7 +99,7 @@ class _Expansion:
                 "many clusters. Use dof='clusters'."
             )
         if variance is None:
-            return _Terms(a, totals, b, b)
+            return Terms(a, totals, b, b)
         weighted = a * variance
         if z is not None:
             totals = self.sandwich.total(a * z)
@@ -106,12 +115,40 @@ class _Expansion:
                 few = _by_rows_cost(j.T) < _by_rows_cost(j)
                 e[1] -= shared / 2 * ((b[1] @ j.T) @ j if few else b[1] @ (j.T @ j))
             e[1] = e[1].tocsr()
-        return _Terms(a, totals, b + e, e + b)
+        return Terms(a, totals, b + e, e + b)
 
-    def alpha(self, c: _Terms, d: _Terms) -> Vector:
-        variance, shared, _ = self.omega
+    def _diagonal(self, c: Terms, d: Terms) -> tuple[Vector, Vector]:
+        """Return T^cd between a cluster and itself, and minus that between two copies of it."""
+        variance, shared, *_ = self.omega
         own = self.sandwich.total(c.a * d.a if variance is None else c.a * d.a * variance)
-        return own + shared * c.totals * d.totals
+        overlap = _row_dots(c.x, d.y) / self.copies
+        return own + shared * c.totals * d.totals - overlap, overlap
+
+    def mean(self, terms: list[Terms]) -> Matrix:
+        """Return the lower triangle of the sandwich's mean, tr(T^cd)."""
+        mean = np.zeros((len(terms), len(terms)))
+        for d, c in combinations_with_replacement(range(len(terms)), 2):
+            mean[c, d] = (self._diagonal(terms[c], terms[d])[0] * self.copies).sum()
+        return mean
+
+    def variance(self, terms: list[Terms]) -> float:
+        """Return Σ_cd Var(V_cd), which is 2 tr(T²) for one contrast."""
+        copies = self.copies
+        within, squares, own, between = 0.0, 0.0, np.zeros(1), np.zeros(1)
+        for d, c in combinations_with_replacement(range(len(terms)), 2):
+            same, overlap = self._diagonal(terms[c], terms[d])
+            times = 1 if c == d else 2
+            squares += times * float((copies * same**2).sum())
+            within += times * float((copies * (copies - 1) * overlap**2).sum())
+            if c == d:
+                own, between = own + same, between + overlap
+        total = squares + within + float((copies * (own**2 + (copies - 1) * between**2)).sum())
+        heavy = _direct_rows(terms, np.sqrt(squares / len(terms)))
+        if heavy.any():
+            total += _across_direct(terms, heavy)
+        if not heavy.all():
+            total += _across_expanded(terms, ~heavy)
+        return total
 
 
 def _by_rows_cost(part: Any) -> float:
@@ -119,7 +156,7 @@ def _by_rows_cost(part: Any) -> float:
     return float(np.square(np.diff(part.tocsr().indptr), dtype=float).sum())
 
 
-def _direct_rows(terms: list[_Terms], size: float) -> Mask:
+def _direct_rows(terms: list[Terms], size: float) -> Mask:
     """Choose the clusters whose rows of T are taken directly."""
     x = terms[0].x
     n_clusters = x[0].shape[0]
@@ -129,7 +166,7 @@ def _direct_rows(terms: list[_Terms], size: float) -> Mask:
     return np.asarray(reach > CANCELS_ABOVE * len(terms) * size)
 
 
-def _across_expanded(terms: list[_Terms], light: Mask) -> float:
+def _across_expanded(terms: list[Terms], light: Mask) -> float:
     """Return Σ_cd Σ_st T^cd_st T^dc_st + T^cc_st T^dd_st over pairs s ≠ t of light clusters."""
     x, y = [t.x for t in terms], [t.y for t in terms]
     same = x[0] is y[0]
@@ -148,7 +185,7 @@ def _across_expanded(terms: list[_Terms], light: Mask) -> float:
     return total - float(own @ own)
 
 
-def _across_direct(terms: list[_Terms], heavy: Mask) -> float:
+def _across_direct(terms: list[Terms], heavy: Mask) -> float:
     """Return the same sum over the pairs that hold a heavy cluster."""
     total, counted = 0.0, np.where(heavy, 1.0, 2.0)
     step = max(1, 2_000_000 // len(heavy))
@@ -170,7 +207,7 @@ def _across_direct(terms: list[_Terms], heavy: Mask) -> float:
     return total
 
 
-def _whitener(mean: Matrix) -> Matrix | None:
+def whitening(mean: Matrix) -> Matrix | None:
     """Return W with W mean W' = I, from the lower triangle; None if the mean is singular."""
     values, vectors = np.linalg.eigh(mean)
     return (vectors / np.sqrt(values)).T if values[0] > 1e-12 * abs(values[-1]) else None
@@ -182,7 +219,7 @@ def _by_row_blocks(sandwich: Sandwich, weights: Matrix) -> float | None:
     There T^cd_ij = −P_ij a_ci a_dj off the diagonal, so no X or Y need be held for all rows.
     """
     q, h, m = sandwich.solution.q, sandwich.solution.leverage, len(weights)
-    if (whitener := _whitener(weights * (1 - h) @ weights.T)) is None:
+    if (whitener := whitening(weights * (1 - h) @ weights.T)) is None:
         return np.nan
     (c, d), (i, j) = np.tril_indices(m), np.tril_indices(len(q))
     grams, squares, overlap = np.zeros((len(c), len(i))), 0.0, 0.0
@@ -206,40 +243,31 @@ def wishart_dof(sandwich: Sandwich, loadings: Matrix, omega: ErrorModel) -> floa
     With the m contrasts rescaled so that the mean is I, η = m(m + 1) / Σ_cd Var(V_cd). For one
     contrast that is tr(T)² / tr(T²).
     """
-    expansion, m = _Expansion(sandwich, omega), len(loadings)
-    copies = 1.0 if sandwich.copies is None else sandwich.copies
-    weights = sandwich.row_weights(loadings) / np.sqrt(copies)
+    m = len(loadings)
     plain = not (sandwich.clustered or sandwich.solution.effects) and sandwich.copies is None
-    if m > 1 and plain and omega.variance is None and (eta := _by_row_blocks(sandwich, weights)):
+    shortcut = m > 1 and plain and omega.variance is None
+    if shortcut and (eta := _by_row_blocks(sandwich, sandwich.row_weights(loadings))):
         return eta
-    terms = [expansion.terms(a) for a in weights]
-
-    def diagonal(c: int, d: int) -> tuple[Vector, Vector]:
-        """Return T^cd between a cluster and itself, and minus that between two copies of it."""
-        overlap = _row_dots(terms[c].x, terms[d].y) / copies
-        return expansion.alpha(terms[c], terms[d]) - overlap, overlap
-
-    mean = np.zeros((m, m))
-    for d, c in combinations_with_replacement(range(m), 2):
-        mean[c, d] = (diagonal(c, d)[0] * copies).sum()
+    expansion = Expansion(sandwich, omega)
+    terms = expansion.terms(loadings)
+    mean = expansion.mean(terms)
     if m > 1:
-        if (whitener := _whitener(mean)) is None:
+        if (whitener := whitening(mean)) is None:
             return np.nan
         terms.clear()
-        terms += [expansion.terms(a) for a in whitener @ weights]
-
-    within, squares, own, between = 0.0, 0.0, np.zeros(1), np.zeros(1)
-    for d, c in combinations_with_replacement(range(m), 2):
-        same, overlap = diagonal(c, d)
-        times = 1 if c == d else 2
-        squares += times * float((copies * same**2).sum())
-        within += times * float((copies * (copies - 1) * overlap**2).sum())
-        if c == d:
-            own, between = own + same, between + overlap
-    total = squares + within + float((copies * (own**2 + (copies - 1) * between**2)).sum())
-    heavy = _direct_rows(terms, np.sqrt(squares / m))
-    if heavy.any():
-        total += _across_direct(terms, heavy)
-    if not heavy.all():
-        total += _across_expanded(terms, ~heavy)
+        terms += expansion.terms(whitener @ loadings)
+    total = expansion.variance(terms)
     return float((m * (m + 1) if m > 1 else 2 * mean[0, 0] ** 2) / total) if total > 0 else np.nan
+
+
+def fused_traces(sandwich: Sandwich, unit: Matrix) -> tuple[Vector, Vector, Matrix] | None:
+    """Return tr(T), tr(T²) and B'B of each contrast for Ω = I, where a fused kernel has them.
+
+    tr(T²) is NaN where its expansion would cancel.
+    """
+    if (traces := sandwich.traces(unit)) is None:
+        return None
+    (trace, squares, overlap), grams = traces[0].T, traces[1]
+    flat = grams.reshape(len(grams), -1)
+    safe = overlap < CANCELS_ABOVE**2 * squares
+    return trace, np.where(safe, squares + np.vecdot(flat, flat) - overlap, np.nan), grams

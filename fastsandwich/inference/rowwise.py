@@ -1,6 +1,7 @@
 """The heteroskedasticity-consistent sandwiches: each row is scaled by f_i = (1 − h_i)^(−power)."""
 
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,17 @@ from fastsandwich.inference.solution import Solution
 from fastsandwich.kernels.leverage import row_meat, row_traces
 
 
-def _residual_variances(solution: Solution, w: Vector) -> Vector:
+class Whole(NamedTuple):
+    """What one block of rows needs to know of them all."""
+
+    top_leverage: float
+    qwq: Matrix | None  # Q'WQ, for sampling weights
+
+
+def _residual_variances(solution: Solution, w: Vector, qwq: Matrix | None) -> Vector:
     """Return Var(û_i) for errors of unit variance: [(I − P) W (I − P)]_ii / w_i."""
     q = solution.full_data[:-1]
-    spread = np.einsum("ji,ji->i", (q * w) @ q.T @ q, q)
+    spread = np.einsum("ji,ji->i", ((q * w) @ q.T if qwq is None else qwq) @ q, q)
     if solution.effects:
         f = solution.effects.largest
         spread += f.data**2 * np.bincount(f.indices, w * f.data**2)[f.indices]
@@ -28,7 +36,9 @@ def _residual_variances(solution: Solution, w: Vector) -> Vector:
 class RowSandwich(Sandwich):
     """HC0 to HC5."""
 
-    def __init__(self, solution: Solution, estimator: Estimator, scale: float) -> None:
+    def __init__(
+        self, solution: Solution, estimator: Estimator, scale: float, whole: Whole | None = None
+    ) -> None:
         super().__init__(solution, None, scale)
         q, power, effects = solution.q, estimator.power, solution.effects
         if power == 0 and effects and not effects.cheap:
@@ -40,12 +50,15 @@ class RowSandwich(Sandwich):
             h = h / self.copies
         gap = 1 - h
         if power == 0.5 and (w := solution.weights_of("sampling")) is not None:
-            gap = np.where(gap < SINGULAR, 0.0, _residual_variances(solution, w))
+            variances = _residual_variances(solution, w, whole.qwq if whole else None)
+            gap = np.where(gap < SINGULAR, 0.0, variances)
         singular = q.take((gap < SINGULAR).nonzero()[0], axis=1)
         self.lost = singular @ singular.T
-        self._factors = inverse_power(
-            gap, power(h * (solution.nobs / solution.rank)) if callable(power) else power
-        )
+        if callable(power):
+            mean, top = solution.rank / solution.nobs, whole.top_leverage if whole else h.max()
+            self._factors = inverse_power(gap, power(h / mean, top / mean))
+        else:
+            self._factors = inverse_power(gap, power)
         factors = self._factors if self.copies is None else self._factors / np.sqrt(self.copies)
 
         def part(span: tuple[int, int]) -> Matrix:

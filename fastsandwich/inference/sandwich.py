@@ -11,6 +11,7 @@ import numpy as np
 
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
+from fastsandwich.inference.groups import nested
 from fastsandwich.inference.solution import Solution
 from fastsandwich.kernels.clusters import cluster_sums
 
@@ -45,6 +46,10 @@ class Sandwich(ABC):
         self.n_clusters = len(solution.response) if codes is None else int(codes.max()) + 1
         # Unclustered, a row of frequency weight w stands for w clusters. Its (a û)² counts 1/w.
         self.copies = None if self.clustered else solution.weights_of("frequency")
+        # Whether a level of the largest absorbed factor spans clusters.
+        self.crossed = bool(
+            solution.effects and not nested(solution.effects.factors[0], self.codes)
+        )
 
     @property
     def codes(self) -> Codes:
@@ -62,6 +67,14 @@ class Sandwich(ABC):
     def total(self, v: Vector) -> Vector:
         """Return the sum of a row vector over each cluster."""
         return np.bincount(self._codes, v).astype(float) if self._codes is not None else v
+
+    def sizes(self) -> Vector:
+        """Return the number of observations in each cluster."""
+        return np.rint(self.total(self.solution.ones**2))
+
+    def squares(self, loadings: Matrix) -> Vector:
+        """Return Σ (a_s'û_s)² for each contrast, with all the digits that the meat may lose."""
+        return np.array([np.square(self.scores(row[None])).sum() for row in loadings])
 
     def scores(self, loadings: Matrix) -> Matrix:
         """Return a_s'û_s for each contrast, shape (m, G); their squares sum to the variance."""
@@ -88,15 +101,6 @@ class Sandwich(ABC):
         return sparse.csr_array(
             (f.data * v, (self.codes, f.indices)), shape=(self.n_clusters, f.shape[1])
         )
-
-    @property
-    def crossed(self) -> bool:
-        """Whether a level of the largest absorbed factor spans clusters."""
-        if self.solution.effects is None:
-            return False
-        from fastsandwich.inference.absorb import nested
-
-        return not nested(self.solution.effects.factors[0], self.codes)
 
     def sums(self, v: Vector) -> Matrix:
         """Return U_s'v_s for a basis U of all that links the clusters, shape (G, ≥ k).

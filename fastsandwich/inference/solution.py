@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,17 @@ if TYPE_CHECKING:
     from fastsandwich.inference.absorb import Effects
 
 EPS = float(np.finfo(float).eps)
+# Compressed rows carry the rounding of many reflections, and cannot be refined from the data.
+_COMPRESSED_PRECISION = 1e-13
+
+
+class Tally(NamedTuple):
+    """What compressed rows do not show of the rows that they stand for."""
+
+    root: Vector  # √w, compressed as a column is
+    ones: Vector  # likewise `Solution.ones`
+    intercept: int | None
+    nobs: int
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,7 @@ class Solution:
     rss: float  # zero for a perfect fit
     within_tss: float
     noise: float  # the rounding error in one residual
+    tally: Tally | None
 
     @property
     def q(self) -> Matrix:
@@ -59,6 +71,14 @@ class Solution:
     def sigma(self) -> float:
         """The residual standard error."""
         return math.sqrt(self.rss / self.df_resid)
+
+    @property
+    def ones(self) -> Vector:
+        """The vector whose squares count the observations, and whose products sum over them."""
+        if self.tally:
+            return self.tally.ones
+        counts = self.weights_of("frequency")
+        return np.ones(len(self.response)) if counts is None else np.sqrt(counts)
 
     def weights_of(self, kind: str) -> Vector | None:
         """Return the weights if they follow this convention."""
@@ -100,11 +120,16 @@ class Solution:
     def r2(self) -> float:
         """1 − RSS/TSS, with TSS about the mean where the model fits one."""
         y, w = self.response, self.weights.values if self.weights else None
-        if self.centred:
+        floor = 0.0
+        if self.centred and self.tally:
+            root, floor = self.tally.root, self.noise**2 * self.nobs
+            y, w = y * (self.weights.root if self.weights else 1.0), None
+            y -= root * (root @ y / (root @ root))
+        elif self.centred:
             y = y - y[0]
             y -= np.average(y, weights=w)
         tss = float(y @ (y if w is None else w * y))
-        return max(0.0, 1 - self.rss / tss) if tss else np.nan
+        return max(0.0, 1 - self.rss / tss) if tss > floor else np.nan
 
     @property
     def adj_r2(self) -> float:
@@ -119,11 +144,9 @@ class Solution:
         return 1 - self.rss / self.within_tss if self.within_tss else np.nan
 
 
-def _find_intercept(x: Matrix) -> int | None:
-    for j, column in enumerate(x):
-        if 0 != column[0] == column[-1] and (column == column[0]).all():
-            return j
-    return None
+def is_intercept(column: Vector) -> bool:
+    """Return whether the column is a constant other than zero."""
+    return bool(0 != column[0] == column[-1] and (column == column[0]).all())
 
 
 def _find_arms(x: Vector) -> Mask | None:
@@ -132,14 +155,23 @@ def _find_arms(x: Vector) -> Mask | None:
 
 
 def solve(
-    columns: Matrix, weights: Weights | None, factors: Sequence[Codes], tol: float
+    columns: Matrix,
+    weights: Weights | None,
+    factors: Sequence[Codes],
+    tol: float,
+    tally: Tally | None = None,
 ) -> Solution:
     """Solve the regression whose regressors and response are `columns`, overwriting them."""
     response = columns[-1].copy()
-    intercept = _find_intercept(columns[:-1])
-    arms = None
-    if len(columns) == 3 and intercept is not None and not factors:
-        arms = _find_arms(columns[1 - intercept])
+    arms, root = None, weights.root if weights else None
+    if tally:
+        root, _, intercept, nobs = tally
+    else:
+        intercept = next((j for j, x in enumerate(columns[:-1]) if is_intercept(x)), None)
+        counted = weights is not None and weights.kind == "frequency"
+        nobs = int(weights.values.sum()) if weights and counted else len(response)
+        if len(columns) == 3 and intercept is not None and not factors:
+            arms = _find_arms(columns[1 - intercept])
     if weights:
         columns *= weights.root
 
@@ -147,14 +179,12 @@ def solve(
     if factors:
         from fastsandwich.inference.absorb import Effects
 
-        effects = Effects(factors, weights.root if weights else np.ones(len(response)))
+        effects = Effects(factors, np.ones(len(response)) if root is None else root)
         norms = np.sqrt(np.einsum("ji,ji->j", columns, columns))
         effects.demean(columns)
         within_tss = float(columns[-1] @ columns[-1])
     data, kept, loadings, coef, norms, residual_norm = factorise(columns, tol, norms)
 
-    counted = weights is not None and weights.kind == "frequency"
-    nobs = int(weights.values.sum()) if weights and counted else len(response)
     rank = len(kept) + (effects.rank if effects else 0)
     if nobs <= rank:
         raise FastSandwichError(
@@ -166,7 +196,8 @@ def solve(
             "No regressor is left to estimate: each is zero or collinear with the absorbed "
             "effects. Add a regressor that varies."
         )
-    rounding = (effects.precision if effects else 4 * EPS) * (norms[-1] + np.abs(coef) @ norms[:-1])
+    precision = max(effects.precision if effects else 4 * EPS, _COMPRESSED_PRECISION * bool(tally))
+    rounding = precision * (norms[-1] + np.abs(coef) @ norms[:-1])
     if residual_norm <= rounding:
         data[-1], residual_norm = 0.0, 0.0
     positions = kept.tolist()
@@ -185,4 +216,5 @@ def solve(
         rss=residual_norm**2,
         within_tss=within_tss,
         noise=float(rounding) / math.sqrt(nobs),
+        tally=tally,
     )

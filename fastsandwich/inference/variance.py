@@ -1,7 +1,6 @@
 """The variance of contrasts under one estimator and one clustering."""
 
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.inference.condensed import ClusterSandwich
 from fastsandwich.inference.estimators import SCALES, Counts, Estimator
+from fastsandwich.inference.groups import intersect, nested
 from fastsandwich.inference.lowrank import MAX_WORK, LowRankSandwich, local_levels, work
 from fastsandwich.inference.rowwise import RowSandwich
 from fastsandwich.inference.sandwich import Sandwich
@@ -31,8 +31,6 @@ def units(loadings: Matrix) -> Matrix:
 def _counts(solution: Solution, clusterings: Sequence[Codes]) -> Counts:
     k_unnested = solution.rank
     if solution.effects and clusterings:
-        from fastsandwich.inference.absorb import nested
-
         # As fixest counts: an intercept, and each unnested factor's levels but one.
         k_unnested = len(solution.q) + 1 + sum(
             int(factor.max())
@@ -43,19 +41,15 @@ def _counts(solution: Solution, clusterings: Sequence[Codes]) -> Counts:
     return Counts(solution.nobs, solution.rank, min(k_unnested, solution.nobs - 1), least, least)
 
 
-def make_sandwich(
-    solution: Solution, estimator: Estimator, codes: Codes | None, scale: float
+def cluster_sandwich(
+    solution: Solution, estimator: Estimator, codes: Codes, scale: float
 ) -> Sandwich:
     """Return the cheapest sandwich that is exact for this design."""
-    if codes is None:
-        return RowSandwich(solution, estimator, scale)
     power, effects = estimator.power, solution.effects
     assert not callable(power)
     w = solution.weights_of("sampling") if power == 0.5 else None
     with_factor, data = False, solution.data
     if effects and (power or effects.cheap):
-        from fastsandwich.inference.absorb import nested
-
         data, factor = solution.full_data, effects.factors[0]
         with_factor = not nested(factor, codes)
         if with_factor and not power:
@@ -70,10 +64,6 @@ def make_sandwich(
     return ClusterSandwich(solution, codes, power, scale, data)
 
 
-def _intersect(first: Codes, second: Codes) -> Codes:
-    return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
-
-
 def _multiway_meat(
     solution: Solution, estimator: Estimator, clusterings: Sequence[Codes], counts: Counts
 ) -> Matrix:
@@ -81,7 +71,7 @@ def _multiway_meat(
     meat = np.zeros(solution.loadings.shape)
     for size in range(1, len(clusterings) + 1):
         for subset in combinations(clusterings, size):
-            codes = reduce(_intersect, subset)
+            codes = intersect(subset)
             z = np.zeros((codes.max() + 1, len(meat)))
             cluster_sums(solution.q, solution.residuals, codes, z)
             meat -= (-1) ** size * SCALES[estimator.scale](counts._replace(g=len(z))) * (z.T @ z)
@@ -92,7 +82,11 @@ class Variance:
     """V(l) = l' meat l, with the care that rounding needs."""
 
     def __init__(
-        self, solution: Solution, estimator: Estimator, clusterings: Sequence[Codes]
+        self,
+        solution: Solution,
+        estimator: Estimator,
+        clusterings: Sequence[Codes],
+        unclustered: Callable[[Solution, Estimator, float], Sandwich] = RowSandwich,
     ) -> None:
         self.solution, self.estimator = solution, estimator
         counts = _counts(solution, clusterings)
@@ -106,10 +100,13 @@ class Variance:
             self.meat = _multiway_meat(solution, estimator, clusterings, counts)
             self._repair()
             for codes in clusterings:
-                self._lost += make_sandwich(solution, estimator, codes, 1.0).lost
+                self._lost += cluster_sandwich(solution, estimator, codes, 1.0).lost
         else:
-            one = clusterings[0] if clusterings else None
-            self.sandwich = make_sandwich(solution, estimator, one, self.scale)
+            self.sandwich = (
+                cluster_sandwich(solution, estimator, clusterings[0], self.scale)
+                if clusterings
+                else unclustered(solution, estimator, self.scale)
+            )
             self.meat, self._lost = self.scale * self.sandwich.meat, self.sandwich.lost
 
     def _repair(self) -> None:
@@ -142,10 +139,9 @@ class Variance:
         top = self.meat.trace()
         if self.sandwich is None:
             variance[variance < 1e-14 * top] = 0.0
-        else:
+        elif np.count_nonzero(small := variance < 1e-6 * top):
             # The quadratic form has lost digits where it is far below the meat's own size.
-            for j in (variance < 1e-6 * top).nonzero()[0]:
-                variance[j] = self.scale * np.square(self.sandwich.scores(unit[j : j + 1])).sum()
+            variance[small] = self.scale * self.sandwich.squares(unit[small])
         if self.estimator.kind == "max":
             variance = np.maximum(variance, self.solution.sigma**2 * unit.any(axis=1))
         se = np.sqrt(variance)

@@ -28,17 +28,24 @@ class Weights:
         return np.sqrt(self.values)
 
 
+def convention(kind: str | None, weighted: bool, clustered: bool) -> str | None:
+    """Return the convention asked for, or the default one; None without weights."""
+    if kind is None:
+        return ("sampling" if clustered else "analytic") if weighted else None
+    kind = choose("weight_type", kind, CONVENTIONS)
+    if not weighted:
+        raise FastSandwichError(f"weight_type={kind!r} needs weights=; pass both or neither.")
+    return kind
+
+
 def make_weights(values: Vector | None, kind: str | None, clustered: bool) -> Weights | None:
-    """Return the weights under the convention asked for, or under the default one."""
-    if kind is not None:
-        kind = choose("weight_type", kind, CONVENTIONS)
-    if values is None:
-        if kind is not None:
-            raise FastSandwichError(f"weight_type={kind!r} needs weights=; pass both or neither.")
+    """Return the weights under their `convention`."""
+    kind = convention(kind, values is not None, clustered)
+    if values is None or kind is None:
         return None
     if kind == "frequency" and (broken := np.count_nonzero(values != np.round(values))):
         raise FastSandwichError(
             f"Frequency weights count rows, but {broken:,} of them are not whole numbers. "
             "Use weight_type='analytic' or 'sampling'."
         )
-    return Weights(values, kind or ("sampling" if clustered else "analytic"))
+    return Weights(values, kind)

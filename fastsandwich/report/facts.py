@@ -31,7 +31,7 @@ class Facts:
     r2: float
     adj_r2: float
     within_r2: float | None
-    quartiles: tuple[float, ...]
+    quartiles: tuple[float, ...] | None  # of the residuals, where they are in memory
     overall: Overall | None
     vcov: str
     absorbed: tuple[str, ...]

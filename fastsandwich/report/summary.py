@@ -38,11 +38,13 @@ def _stars(p: float) -> str:
 def _r_lines(facts: Facts) -> Iterator[str]:
     table, overall = facts.table, facts.overall
     yield from ("Call:", facts.formula or f"{facts.response} on {len(table)} columns", "")
-    spec = _r_format([max(map(abs, facts.quartiles))], 5 + (max(map(abs, facts.quartiles)) >= 100))
-    quartiles = [format(value, spec) for value in facts.quartiles]
-    yield "Residuals:"
-    yield from _aligned([["", "Min", "1Q", "Median", "3Q", "Max"], ["", *quartiles]])
-    yield from ("", "Coefficients:")
+    if facts.quartiles:
+        largest = max(map(abs, facts.quartiles))
+        spec = _r_format([largest], 5 + (largest >= 100))
+        quartiles = [format(value, spec) for value in facts.quartiles]
+        lines = _aligned([["", "Min", "1Q", "Median", "3Q", "Max"], ["", *quartiles]])
+        yield from ("Residuals:", *lines, "")
+    yield "Coefficients:"
     spec = _r_format([*table["estimate"], *table["std_error"]], 4)
     rows = [["", "Estimate", "Std. Error", "t value", "dof", "Pr(>|t|)", ""]]
     for term, (b, se, t, dof, p, _, _) in table.iterrows():

@@ -89,8 +89,9 @@ def _adjusted(
         return influence
     if estimator.kind != "clusters":
         h = np.einsum("rji,rji->ri", q, q)
-        powers = np.apply_along_axis(power, 1, h / h.mean()) if callable(power) else power
-        return influence * inverse_power(1 - h, powers)
+        if not callable(power):
+            return influence * inverse_power(1 - h, power)
+        return influence * inverse_power(1 - h, np.array([power(r, r.max()) for r in h / h.mean()]))
     assert not callable(power)
     blocks = np.split(q, starts[1:-1], axis=2)
     values, vectors = np.linalg.eigh([np.einsum("rji,rki->rjk", block, block) for block in blocks])

@@ -8,8 +8,8 @@ import pandas as pd
 
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.absorb import nested
 from fastsandwich.inference.dof import KnownErrors, matched_dof, two_arms
+from fastsandwich.inference.groups import nested
 from fastsandwich.inference.sandwich import SINGULAR
 from fastsandwich.inference.solution import Solution
 from fastsandwich.inference.variance import Variance
@@ -205,6 +205,7 @@ def fit_coverage(
 
     A count left as None is as large as a few seconds allow, up to that of `simulate.coverage`.
     """
+    model.require_rows("coverage")
     position, clustered = model.position(term), model.n_clusters is not None
     level = model.level if level is None else level
     plan = Plan(

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastsandwich.arrays import Matrix
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.condensed import sort_rows
+from fastsandwich.inference.groups import by_size, sort_rows
 from fastsandwich.inference.sandwich import Sandwich, inverse_power
 from fastsandwich.inference.wild.draws import Forms
 
@@ -38,9 +38,8 @@ def jackknifed(sandwich: Sandwich, residuals: Matrix, restricted: Matrix) -> Mat
         parts.append(solution.effects.largest.T.toarray())
     basis, out = np.vstack(parts).T, residuals.T.copy()
     order, starts = sort_rows(sandwich.codes, sandwich.n_clusters)
-    sizes = np.diff(starts)
-    for size in np.unique(sizes) if basis.size else ():
-        rows = order[starts[:-1][sizes == size, None] + np.arange(size)]
+    for positions in by_size(starts) if basis.size else ():
+        rows = order[positions]
         frame, roots, _ = np.linalg.svd(basis[rows], full_matrices=False)
         excess = inverse_power(1 - roots**2, 1.0)[..., None] - 1
         out[rows] += frame @ (excess * (frame.transpose(0, 2, 1) @ out[rows]))

@@ -1,0 +1,34 @@
+"""Choose the figures that each kind of plot shows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from fastsandwich.analysis.compare import compare
+from fastsandwich.errors import choose
+from fastsandwich.model import Model
+from fastsandwich.report import plots
+
+
+def plot(
+    model: Model, tidy: Callable[[], pd.DataFrame], kind: str, term: str | None, ax: Any
+) -> Any:
+    """Draw the plot, and return its Axes."""
+    kind = choose("kind", kind, ("coef", "compare", "qq", "spread", "leverage"))
+    label = f"estimate and {100 * model.level:g}% interval"
+    slopes = [name for name in model.terms if name != "Intercept"] or model.terms
+    if kind == "coef":
+        return plots.intervals(tidy().loc[slopes], label, ax)
+    if kind == "compare":
+        term = slopes[0] if term is None else term
+        return plots.intervals(compare(model, term), f"{term}: {label}", ax)
+    model.require_rows(f"plot({kind!r})")
+    solution, u = model.solution, model.by_row("residuals").to_numpy()
+    if kind == "qq":
+        counted = solution.weights_of("frequency") is not None
+        return plots.qq((u if counted else solution.residuals) / (solution.sigma or 1.0), ax)
+    if kind == "spread":
+        fitted = model.by_row("fitted").to_numpy()
+        return plots.cloud(fitted, abs(u), "fitted value", "|residual|", ax)
+    return plots.cloud(model.by_row("leverage").to_numpy(), u, "leverage", "residual", ax)

@@ -1,0 +1,70 @@
+"""Replace rows by a few others that every cluster-robust estimator treats alike.
+
+The estimators see a cluster through inner products of its columns alone. Both functions here keep
+those, and both take their own output as input, so blocks of rows can be compressed apart, stacked
+and compressed again. A cell is a set of rows with the same clusters and absorbed levels. Each new
+row comes with its origin: an old row whose labels it takes.
+"""
+
+import numpy as np
+
+from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.inference.condensed import condense, condense_spans
+from fastsandwich.inference.groups import by_size, members, sort_rows
+from fastsandwich.kernels.clusters import cluster_sums
+
+
+def cell_means(data: Matrix, root: Vector, cells: Codes) -> Matrix:
+    """Return each column's coefficient on `root` within each cell, shape (columns, cells)."""
+    sums = np.zeros((cells.max() + 1, len(data)))
+    cluster_sums(data, root, cells, sums)
+    return np.asarray(sums.T / np.bincount(cells, root * root))
+
+
+def _triangles(data: Matrix, clusters: Codes) -> tuple[Matrix, Codes]:
+    origins = members(clusters)
+    data, codes = condense_spans(data, clusters, len(origins))
+    rows, starts = condense(data, *sort_rows(codes, len(origins)))
+    return rows, np.repeat(origins, np.diff(starts))
+
+
+def compress(data: Matrix, clusters: Codes, cells: Codes | None) -> tuple[Matrix, Codes]:
+    """Compress √w-scaled columns, the last of which is √w; `data` is overwritten.
+
+    A cell keeps one row, its mean. What is left is orthogonal to every dummy, so it is pooled
+    into a triangle for each cluster.
+    """
+    if cells is None:
+        return _triangles(data, clusters)
+    root, heads = data[-1].copy(), np.zeros((len(data), cells.max() + 1))
+    # The second round removes what rounding left of the means.
+    for _ in range(2):
+        means = cell_means(data, root, cells)
+        heads += means
+        for column, mean in zip(data, means, strict=True):
+            column -= root * mean[cells]
+    heads *= np.sqrt(np.bincount(cells, root * root))
+    rows, origins = _triangles(data, clusters)
+    return np.hstack([heads, rows]), np.concatenate([members(cells), origins])
+
+
+def compress_weighted(data: Matrix, w: Vector, cells: Codes) -> tuple[Matrix, Vector, Codes]:
+    """Compress unscaled columns A and their weights, keeping A'A, A'WA and A'W²A in each cell.
+
+    Sampling weights need all three. This is block Gauss quadrature: the new weights are the
+    eigenvalues of W on the span of [A WA], and the new rows are A along its eigenvectors.
+    """
+    order, starts = sort_rows(cells, int(cells.max()) + 1)
+    sizes, width = np.diff(starts), 2 * len(data)
+    short = np.flatnonzero(sizes[cells] <= width)
+    parts = [(data[:, short], w[short], short)]
+    for positions in by_size(starts, sizes > width):
+        rows = order[positions]
+        a, weights = data.T[rows], w[rows, None]
+        frame, r = np.linalg.qr(np.concatenate([a, a * weights], axis=2))
+        # The SVD of a root keeps the digits of small weights, which eigh would lose.
+        _, roots, turn = np.linalg.svd(np.linalg.qr(frame * np.sqrt(weights), mode="r"))
+        turned = (turn @ r[..., : len(data)]).reshape(-1, len(data))
+        parts.append((turned.T, np.maximum(roots.ravel() ** 2, w.min()), rows[:, :width].ravel()))
+    columns, new_weights, origins = zip(*parts, strict=True)
+    return np.hstack(columns), np.concatenate(new_weights), np.concatenate(origins)

@@ -1,0 +1,1 @@
+"""Fits of a Dask DataFrame. The rows stay in their partitions; sums come to the client."""

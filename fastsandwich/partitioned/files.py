@@ -1,0 +1,121 @@
+"""A folder or a glob of files as one Dask frame, for the command line."""
+
+import glob
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, NoReturn
+
+import dask.dataframe as dd
+import pandas as pd
+import pyarrow
+
+from fastsandwich.errors import FastSandwichError, listing
+from fastsandwich.extras import require
+from fastsandwich.frontend.files import read_table
+from fastsandwich.frontend.files.delimited import Pick
+from fastsandwich.progress import always_shown
+
+_TABLES = {".csv", ".tsv", ".tab", ".txt", ".part", ".parquet", ".parq", ".pq"}
+_CONNECT_SECONDS = 10
+
+
+def _find(source: str) -> list[str]:
+    """Return the files, less the hidden ones and the markers such as _SUCCESS."""
+    if os.path.isdir(source):
+        found = [path.relative_to(source) for path in Path(source).rglob("*") if path.is_file()]
+        found = [path for path in found if not any(part[0] in "._" for part in path.parts)]
+        tables = [p for p in found if _TABLES & {suffix.lower() for suffix in p.suffixes}]
+        paths = [os.path.join(source, path) for path in tables or found]
+    else:
+        paths = [source] if os.path.exists(source) else glob.glob(source, recursive=True)
+    if not (paths := sorted(os.path.abspath(path) for path in paths if os.path.isfile(path))):
+        raise FastSandwichError(f"No file was found in {source!r}. Check the folder or pattern.")
+    return paths
+
+
+def _is_parquet(path: str) -> bool:
+    with open(path, "rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+class _Header(Exception):
+    """Stops the reader once it has the column names."""
+
+
+def _names(path: str, options: dict[str, Any]) -> list[str]:
+    def stop(names: list[str]) -> NoReturn:
+        raise _Header(names)
+
+    try:
+        return list(read_table(path, columns=stop, **options))
+    except _Header as header:
+        return list(header.args[0])
+
+
+def _read_file(path: str, options: dict[str, Any], names: Sequence[str]) -> pd.DataFrame:
+    try:
+        return read_table(path, columns=names, **options)[list(names)]
+    except FastSandwichError as error:
+        raise FastSandwichError(f"In {os.path.basename(path)!r}: {error}") from None
+
+
+def _read_on_worker(path: str, options: dict[str, Any], names: Sequence[str]) -> pd.DataFrame:
+    """Read a file, and send the reader's warnings to the client."""
+    import distributed
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        frame = _read_file(path, options, names)
+    for warning in caught:
+        distributed.warn(str(warning.message))
+    return frame
+
+
+def _frame(source: str, pick: Pick, options: dict[str, Any], remote: bool) -> Any:
+    paths = _find(source)
+    if parquet := [path for path in paths if _is_parquet(path)]:
+        if others := sorted(set(paths) - set(parquet)):
+            shown = listing(map(os.path.basename, others), 3)
+            raise FastSandwichError(
+                f"Beside the Parquet files are others: {shown}. Choose one kind with a pattern "
+                "such as '*.parquet'."
+            )
+        return dd.read_parquet(paths, index=False)
+    columns = list(pick(_names(paths[0], options)))
+    read = _read_on_worker if remote else _read_file
+    # Each file settles its own types, and the fit checks that they agree.
+    meta = pd.DataFrame(columns=columns, dtype=float)
+    return dd.from_map(read, paths, args=[options, columns], meta=meta, enforce_metadata=False)
+
+
+def _connect(address: str) -> Any:
+    try:
+        return require("distributed", "dask").Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise FastSandwichError(
+            f"Cannot reach a Dask scheduler at {address!r}: {error}. Check that it is running, "
+            "and give the address that it printed."
+        ) from error
+
+
+@contextmanager
+def opened(source: str, pick: Pick, options: dict[str, Any], address: str | None) -> Iterator[Any]:
+    """Yield the files as a Dask frame, with the scheduler at `address` active if there is one.
+
+    `pick` and `options` are for text files, as in `read_table`. A pass reads the files later, so
+    their errors are worded here.
+    """
+    try:
+        frame = _frame(source, pick, options, remote=address is not None)
+        with nullcontext() if address is None else _connect(address), always_shown():
+            yield frame
+    except BrokenPipeError:
+        raise
+    except (OSError, KeyError, pyarrow.ArrowException) as error:
+        raise FastSandwichError(
+            f"Cannot read {source!r}: {error}. Check that the files are whole, have the same "
+            "columns, and can be seen by every worker."
+        ) from error
