@@ -7,8 +7,9 @@ from typing import Any
 
 from fastsandwich.frontend import build
 from fastsandwich.inference.dof import Rule
-from fastsandwich.model import Choices, build_model
+from fastsandwich.model import Choices
 from fastsandwich.result import Fit
+from fastsandwich.solver import build_model
 
 
 def fit(

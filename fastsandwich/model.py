@@ -10,7 +10,7 @@ import pandas as pd
 
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.errors import FastSandwichError, check_level, listing, unknown, warn
-from fastsandwich.frontend.design import Design, Source
+from fastsandwich.frontend.design import Design
 from fastsandwich.inference.dof import (
     KnownErrors,
     Rule,
@@ -21,7 +21,7 @@ from fastsandwich.inference.dof import (
 )
 from fastsandwich.inference.estimators import find_estimator
 from fastsandwich.inference.sandwich import Sandwich
-from fastsandwich.inference.solution import Solution, solve
+from fastsandwich.inference.solution import Solution
 from fastsandwich.inference.variance import Variance
 from fastsandwich.inference.weights import make_weights
 
@@ -66,19 +66,17 @@ class Model:
     def _estimate_variance(self) -> Variance:
         return Variance(self.solution, self.estimator, [g.codes for g in self.design.clusters])
 
-    def require_rows(self, what: str, cure: str = "Fit") -> Source:
-        """Return the fit's memory of its rows, or raise if they are not in memory."""
-        if self.design.source is None:
-            raise FastSandwichError(
-                f"{what} needs the rows in memory, and this fit is of a Dask frame. {cure} on "
-                "data.compute(), or on a sample of it."
-            )
-        return self.design.source
+    def on_rows(self, what: str, cure: str = "Fit") -> "Model":
+        """Return the model solved on the real rows, or raise that `what` needs them in memory."""
+        return self
+
+    def residual_quartiles(self) -> tuple[float, ...] | None:
+        """Return the residuals' extremes and quartiles, where they are in memory."""
+        return tuple(np.quantile(self.by_row("residuals").to_numpy(), np.arange(5) / 4))
 
     def by_row(self, name: str) -> Any:
         """Return the `residuals`, `fitted` values or `leverage` of the rows in use."""
-        values = row_values(self.solution, self.design.offset, name)
-        return pd.Series(values, self.design.index.view(), name=name, copy=False)
+        return row_series(self.design, self.solution, name)
 
     @property
     def sandwich(self) -> Sandwich | None:
@@ -105,8 +103,8 @@ class Model:
         """Return the errors with a vector of variances cut to the rows in use."""
         if np.ndim(errors.variance) == 0:
             return errors
-        source = self.require_rows("KnownErrors")
-        variance = source.vector(errors.variance, "the variance of KnownErrors")
+        assert self.design.source is not None
+        variance = self.design.source.vector(errors.variance, "the variance of KnownErrors")
         if np.isnan(variance).any():
             raise FastSandwichError("The variance of KnownErrors is missing on a row in use.")
         return replace(errors, variance=np.array(variance))
@@ -214,12 +212,7 @@ class Model:
         return Model(self.design, self.solution, choices, self.variance)
 
     def _reclustered(self, cluster: Any, choices: Choices) -> "Model":
-        clusters = () if cluster is None else self.require_rows("cluster=").clusters(cluster)
-        design, solution = replace(self.design, clusters=clusters), self.solution
-        weights = make_weights(design.weights, choices.weight_type, bool(clusters))
-        if weights and solution.weights and weights.kind != solution.weights.kind:
-            solution = replace(solution, weights=weights)
-        return Model(design, solution, choices)
+        return reclustered(self.design, self.solution, cluster, choices)
 
     def warn_of_dropped(self) -> None:
         """Warn of the columns that were dropped as collinear."""
@@ -228,15 +221,25 @@ class Model:
             warn(f"Dropped {listing(names)}: collinear with {others}. The results there are NaN.")
 
 
-def row_values(solution: Solution, offset: Vector | None, name: str) -> Vector:
-    """Return a new array of the `residuals`, `fitted` values or `leverage`."""
+def reclustered(design: Design, solution: Solution, cluster: Any, choices: Choices) -> Model:
+    """Return the model of rows in memory under another clustering."""
+    assert design.source is not None
+    clusters = () if cluster is None else design.source.clusters(cluster)
+    weights = make_weights(design.weights, choices.weight_type, bool(clusters))
+    if weights and solution.weights and weights.kind != solution.weights.kind:
+        solution = replace(solution, weights=weights)
+    return Model(replace(design, clusters=clusters), solution, choices)
+
+
+def row_series(design: Design, solution: Solution, name: str) -> pd.Series:
+    """Return the `residuals`, `fitted` values or `leverage`, in a new array."""
     if name == "leverage":
-        counts = solution.weights_of("frequency")
-        return solution.leverage / (1.0 if counts is None else counts)
-    residuals = solution.unscaled(solution.residuals)
-    if name == "residuals":
-        return residuals
-    return solution.response - residuals + (0.0 if offset is None else offset)
+        values = solution.row_leverage.copy()
+    else:
+        values = solution.unscaled(solution.residuals)
+    if name == "fitted":
+        values = solution.response - values + (0.0 if design.offset is None else design.offset)
+    return pd.Series(values, design.index.view(), name=name, copy=False)
 
 
 def check_tolerance(collinear_tol: float) -> None:
@@ -245,13 +248,3 @@ def check_tolerance(collinear_tol: float) -> None:
         raise FastSandwichError(
             f"collinear_tol must be a number from 0 up to 1, such as 1e-7; got {collinear_tol!r}."
         )
-
-
-def build_model(design: Design, choices: Choices, collinear_tol: float) -> Model:
-    """Solve a design, and warn of the columns that were dropped."""
-    check_tolerance(collinear_tol)
-    weights = make_weights(design.weights, choices.weight_type, bool(design.clusters))
-    solution = solve(design.columns, weights, [g.codes for g in design.absorbed], collinear_tol)
-    model = Model(replace(design, columns=solution.data), solution, choices)
-    model.warn_of_dropped()
-    return model

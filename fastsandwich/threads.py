@@ -5,6 +5,7 @@ changes a bit of the answer.
 """
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -68,12 +69,37 @@ def alone() -> Iterator[None]:
         _this_thread.alone = before
 
 
+def _take(waiting: deque[Task]) -> Task | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
 def run(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
     """Return `work(task)` for each task, in order. A single task skips the pool."""
     # The pool's own threads work alone: one that waited on the pool could wait for itself.
     if len(tasks) < 2 or thread_count() == 1 or getattr(_this_thread, "alone", False):
         return [work(task) for task in tasks]
-    return list(_pool(thread_count(), os.getpid()).map(work, tasks))
+    waiting, outcomes = deque(enumerate(tasks)), {}
+
+    def drain() -> None:
+        try:
+            while task := _take(waiting):
+                outcomes[task[0]] = work(task[1])
+        finally:
+            # After an error or Ctrl-C, the other threads stop too.
+            waiting.clear()
+
+    # The caller works as well. Were it to sleep, short tasks would all wake on its one core.
+    pool = _pool(thread_count() - 1, os.getpid())
+    helpers = [pool.submit(drain) for _ in range(min(thread_count(), len(tasks)) - 1)]
+    with alone():
+        drain()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [outcomes[i] for i in range(len(tasks))]
 
 
 def spans(total: int, least: int, most: int = 16) -> list[tuple[int, int]]:

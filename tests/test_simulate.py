@@ -10,6 +10,7 @@ from scipy import stats
 import fastsandwich as fs
 from fastsandwich import simulate
 from fastsandwich.inference.estimators import ESTIMATORS, applies
+from fastsandwich.kernels.lanes import LANES
 from fastsandwich.kernels.wild import rademacher_forms
 from fastsandwich.simulate import own_design
 from fastsandwich.simulate.drawn import prepare
@@ -124,8 +125,10 @@ def test_the_bootstrap_equals_refitting(absorbed, options):
     fit = fs.fit(formula, data, **options)
     free, restricted = (Method(options["vcov"], dof) for dof in ("wild", "wild-restricted"))
     fits = own_fits(fit, data, [free], fs.KnownErrors(1.0))
-    signs = np.zeros((64, fit.n_clusters or len(data)))
-    rademacher_forms(np.eye(signs.shape[1]), 2, 0, "cluster" in options, signs)
+    count = fit.n_clusters or len(data)
+    padded = np.zeros((64, LANES * count))
+    rademacher_forms(np.eye(count, LANES * count), 2, 0, "cluster" in options, padded)
+    signs = padded[:, :count]
     t = refitted(formula, data, fit.residuals.to_numpy(), signs, **options)
     assert fits.wild(free, 0.8, 64, 2)[1][0] == pytest.approx(np.sort(t)[-13] * fit.se["x"])
 

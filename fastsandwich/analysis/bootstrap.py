@@ -45,7 +45,7 @@ class _Run:
                 "classical, max or multiway form. Call using(vcov=...) or using(cluster=...)."
             )
         if not model.design.clusters:
-            model.require_rows("The bootstrap without clusters", "Pass cluster=, or fit")
+            model = model.on_rows("The bootstrap without clusters", "Pass cluster=, or fit")
         self.model, self.ci = model, options.ci
         self.alternative = choose("alternative", options.alternative, ALTERNATIVES)
         self.level = model.level if options.level is None else check_level(options.level)
@@ -90,9 +90,10 @@ class _Run:
         if np.isnan(se):
             return self._undefined((label,), estimate=estimate, ci=(np.nan, np.nan))
         t = (estimate - null) / se
-        curves = self.scheme.curves(loadings / length, se / length, None if self.ci else t)
         if not self.ci:
-            return self._result((label,), t, t_stars(curves, t), estimate=estimate)
+            draws = self.scheme.at(loadings / length, se / length, t)
+            return self._result((label,), t, draws, estimate=estimate)
+        curves = self.scheme.curves(loadings / length, se / length)
         kept = invert(curves, self.alternative, self.level)
         if kept.disjoint:
             warn(f"The confidence set of {label!r} has gaps. `ci` is its hull.")

@@ -44,7 +44,7 @@ def diagnostics(model: Model, term: str) -> Diagnostics:
             f"using(cluster={clusters[0].name!r}).diagnostics(term)."
         )
     if not clusters:
-        model.require_rows("diagnostics without clusters", "Read `leverage`, or fit")
+        model = model.on_rows("diagnostics without clusters", "Read `leverage`, or fit")
     measures = influence(
         model.solution, clusters[0].codes if clusters else None, model.position(term)
     )

@@ -68,9 +68,7 @@ def _method(model: Model) -> Iterator[str]:
 
 def gather_facts(model: Model, table: pd.DataFrame) -> Facts:
     """Return the model's figures and conventions, around its table of coefficients."""
-    solution, quartiles = model.solution, None
-    if model.design.source is not None:
-        quartiles = tuple(np.quantile(solution.unscaled(solution.residuals), np.arange(5) / 4))
+    solution = model.solution
     return Facts(
         formula=model.design.formula,
         response=model.design.response,
@@ -82,7 +80,7 @@ def gather_facts(model: Model, table: pd.DataFrame) -> Facts:
         r2=solution.r2,
         adj_r2=solution.adj_r2,
         within_r2=solution.within_r2,
-        quartiles=quartiles,
+        quartiles=model.residual_quartiles(),
         overall=_overall(model),
         vcov=model.estimator.name,
         absorbed=tuple(effect.name for effect in model.design.absorbed),

@@ -23,7 +23,7 @@ def plot(
     if kind == "compare":
         term = slopes[0] if term is None else term
         return plots.intervals(compare(model, term), f"{term}: {label}", ax)
-    model.require_rows(f"plot({kind!r})")
+    model = model.on_rows(f"plot({kind!r})")
     solution, u = model.solution, model.by_row("residuals").to_numpy()
     if kind == "qq":
         counted = solution.weights_of("frequency") is not None

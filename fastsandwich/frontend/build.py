@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.arrays import Mask, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, warn
 from fastsandwich.frontend import dtypes
 from fastsandwich.frontend.design import Design, NewRows
 from fastsandwich.frontend.encode import Encoder, stack
 from fastsandwich.frontend.evaluate import Basis, Value, missing_rows
 from fastsandwich.frontend.rewrite import Factor
-from fastsandwich.frontend.sample import Labels, Sample, cluster_parts, name_of
+from fastsandwich.frontend.sample import Labels, Sample, all_finite, cluster_parts, name_of
 from fastsandwich.frontend.syntax import Formula, parse
 from fastsandwich.frontend.table import Table
 from fastsandwich.frontend.vocabulary import Categorical
@@ -35,6 +35,13 @@ def _effect(values: dict[Factor, Value]) -> Labels:
         codes = np.full(len(known), -1)
         codes[known] = joint
     return name, codes, labels
+
+
+def _gaps(values: list[tuple[str, Any]]) -> list[tuple[str, Mask]]:
+    """Return the mask of missing rows of each named value that may have any."""
+    whole = all_finite([value for _, value in values if isinstance(value, np.ndarray)])
+    suspects = [pair for pair in values if not (whole and isinstance(pair[1], np.ndarray))]
+    return [(name, missing_rows(value)) for name, value in suspects]
 
 
 def read_formula(formula: str, names: tuple[str, ...], arguments: list[Any]) -> Formula:
@@ -65,11 +72,13 @@ class Evaluated:
         self._encoder, parsed = encoder, encoder.formula
         y = encoder.numbers(parsed.response, table, context)
         self.values = encoder.regressors(table, context)
-        gaps = [(f.label, missing_rows(v)) for f, v in [(parsed.response, y), *self.values.items()]]
+        gaps = _gaps([(f.label, v) for f, v in [(parsed.response, y), *self.values.items()]])
         if (offset := encoder.offset(table, context)) is not None:
             gaps.append(("offset", np.isnan(offset)))
             y = y - offset
         self._y, self._offset = y, offset
+        # Without a gap every factor is a finite column, and without a product so is the design.
+        self._finite = not gaps and all(len(term) == 1 for term in parsed.terms)
         absorbed = [
             _effect({factor: encoder.evaluate(factor, table, context) for factor in effect})
             for effect in parsed.absorbed
@@ -85,6 +94,7 @@ class Evaluated:
             encoder,
             formula,
             self._offset,
+            self._finite,
         )
 
 
@@ -161,9 +171,12 @@ def design_from_arrays(
         table = Table(pd.DataFrame(index=y.index if labelled else range(len(columns[0]))), labelled)
     response = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) else "y"
     values = [*columns, dtypes.numbers(table.vector(y, "y"), "y")]
-    gaps = [(name, np.isnan(v)) for name, v in zip([*labels, response], values, strict=True)]
+    gaps = _gaps(list(zip([*labels, response], values, strict=True)))
     return Sample(table, gaps, cluster_parts(cluster, len(table.index)), weights, missing).design(
-        lambda rows, n: (stack(values, rows, n), labels), response, _ArrayEncoder(labels)
+        lambda rows, n: (stack(values, rows, n), labels),
+        response,
+        _ArrayEncoder(labels),
+        finite=not gaps,
     )
 
 

@@ -56,4 +56,4 @@ class Design:
     n_missing: int
     n_zero_weight: int
     encode: Callable[[Any], NewRows]
-    source: Source | None  # None where the rows are not in memory, and `columns` stand for them
+    source: Source | None  # None where the rows are not in memory

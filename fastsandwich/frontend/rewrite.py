@@ -49,6 +49,9 @@ class Factor:
     sees_missing: frozenset[str] = frozenset()
     aggregates: bool = False  # whether a row's value depends on the other rows, unremembered
 
+    def __hash__(self) -> int:
+        return hash(self.label)
+
 
 def _call(function: str, *arguments: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])

@@ -1,11 +1,13 @@
 """Which rows are used: one mask for every column, cluster and weight."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fastsandwich import threads
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, choose, listing
 from fastsandwich.frontend import dtypes
@@ -136,12 +138,15 @@ class Sample:
         encode: Callable[[Any], NewRows],
         formula: str | None = None,
         offset: Vector | None = None,
+        finite: bool = False,
     ) -> Design:
-        """Have `columns(rows, n)` build the design, and check it."""
+        """Have `columns(rows, n)` build the design, and check it unless it is known `finite`."""
         if not len(self.index):
             raise no_rows_left(self.n_missing, self.n_zero_weight)
         matrix, names = columns(self.rows, len(self.index))
-        _check_columns(matrix, names, response)
+        _check_names(names)
+        if not (finite or all_finite(matrix)):
+            _reject_infinite(matrix, [*names, response])
         return Design(
             columns=matrix,
             names=tuple(names),
@@ -160,13 +165,30 @@ class Sample:
         )
 
 
-def _check_columns(matrix: Matrix, names: list[str], response: str) -> None:
+def all_finite(columns: Iterable[Vector]) -> bool:
+    """Return True if no value is NaN or infinite: a sum tells that faster than a mask."""
+    columns = list(columns)
+
+    def total(column: Vector) -> float:
+        # Unlike `sum`, einsum does not warn of an overflow.
+        return float(np.einsum("i->", column))
+
+    if len(columns[0]) < 1000:
+        return not np.count_nonzero(~np.isfinite(columns))
+    totals = threads.run(total, columns) if len(columns[0]) > 300_000 else map(total, columns)
+    return math.isfinite(sum(totals))
+
+
+def _check_names(names: list[str]) -> None:
     if not names:
         raise FastSandwichError("The model has no regressor to estimate. Add one.")
     if len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})
         raise FastSandwichError(f"Several terms are named {listing(twice)}. Rename one.")
-    for name, column in zip([*names, response], matrix, strict=True):
+
+
+def _reject_infinite(matrix: Matrix, names: list[str]) -> None:
+    for name, column in zip(names, matrix, strict=True):
         if bad := len(column) - np.count_nonzero(np.isfinite(column)):
             raise FastSandwichError(
                 f"{name!r} is infinite on {bad:,} rows, as log(0) or a division "

@@ -1,7 +1,7 @@
 """Read a formula's structure: its sides, and the terms into which formulaic expands them."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.frontend.rewrite import Factor, Token, code_factor, tokenise
@@ -20,7 +20,7 @@ class Formula:
     absorbed: tuple[tuple[Factor, ...], ...]
     idle_powers: tuple[str, ...]  # factors raised to a power outside I(), to no effect
 
-    @property
+    @cached_property
     def factors(self) -> list[Factor]:
         """The regressors' factors, each once."""
         return list(dict.fromkeys(factor for term in self.terms for factor in term))

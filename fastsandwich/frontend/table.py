@@ -35,13 +35,19 @@ def _snapshot(data: Any) -> Any:
         ) from error
 
 
+def _keys(columns: pd.Index) -> list[Any]:
+    # pandas lists Arrow strings one by one, which is a twentieth of a small fit.
+    arrow = getattr(columns.dtype, "storage", None) == "pyarrow"
+    return list(columns.array.__arrow_array__().to_pylist() if arrow else columns)
+
+
 class Table:
     """A private snapshot of the data."""
 
     def __init__(self, data: Any, labelled: bool = True) -> None:
         self._frame = _snapshot(data)
         native = isinstance(self._frame, pd.DataFrame)
-        self._keys = self._frame.columns.tolist() if native else self._frame.columns
+        self._keys = _keys(self._frame.columns) if native else self._frame.columns
         self.names = tuple(map(str, self._keys))
         self.index: pd.Index = self._frame.index if native else pd.RangeIndex(len(self._frame))
         self._labelled = labelled

@@ -1,7 +1,7 @@
 """Replace rows by a few others that every cluster-robust estimator treats alike.
 
-The estimators see a cluster through inner products of its columns alone. Both functions here keep
-those, and both take their own output as input, so blocks of rows can be compressed apart, stacked
+The estimators see a cluster through inner products of its columns alone. The functions here keep
+those, and take their own output as input, so blocks of rows can be compressed apart, stacked
 and compressed again. A cell is a set of rows with the same clusters and absorbed levels. Each new
 row comes with its origin: an old row whose labels it takes.
 """
@@ -21,11 +21,11 @@ def cell_means(data: Matrix, root: Vector, cells: Codes) -> Matrix:
     return np.asarray(sums.T / np.bincount(cells, root * root))
 
 
-def _triangles(data: Matrix, clusters: Codes) -> tuple[Matrix, Codes]:
-    origins = members(clusters)
-    data, codes = condense_spans(data, clusters, len(origins))
-    rows, starts = condense(data, *sort_rows(codes, len(origins)))
-    return rows, np.repeat(origins, np.diff(starts))
+def triangles(data: Matrix, clusters: Codes, n_clusters: int) -> tuple[Matrix, Codes]:
+    """Return the triangle of each cluster's QR, and each new row's cluster."""
+    data, codes = condense_spans(data, clusters, n_clusters)
+    rows, starts = condense(data, *sort_rows(codes, n_clusters))
+    return rows, np.repeat(np.arange(n_clusters), np.diff(starts))
 
 
 def compress(data: Matrix, clusters: Codes, cells: Codes | None) -> tuple[Matrix, Codes]:
@@ -34,8 +34,10 @@ def compress(data: Matrix, clusters: Codes, cells: Codes | None) -> tuple[Matrix
     A cell keeps one row, its mean. What is left is orthogonal to every dummy, so it is pooled
     into a triangle for each cluster.
     """
+    origins = members(clusters)
     if cells is None:
-        return _triangles(data, clusters)
+        rows, codes = triangles(data, clusters, len(origins))
+        return rows, origins[codes]
     root, heads = data[-1].copy(), np.zeros((len(data), cells.max() + 1))
     # The second round removes what rounding left of the means.
     for _ in range(2):
@@ -44,8 +46,8 @@ def compress(data: Matrix, clusters: Codes, cells: Codes | None) -> tuple[Matrix
         for column, mean in zip(data, means, strict=True):
             column -= root * mean[cells]
     heads *= np.sqrt(np.bincount(cells, root * root))
-    rows, origins = _triangles(data, clusters)
-    return np.hstack([heads, rows]), np.concatenate([members(cells), origins])
+    rows, codes = triangles(data, clusters, len(origins))
+    return np.hstack([heads, rows]), np.concatenate([members(cells), origins[codes]])
 
 
 def compress_weighted(data: Matrix, w: Vector, cells: Codes) -> tuple[Matrix, Vector, Codes]:

@@ -19,7 +19,7 @@ from fastsandwich.inference.solution import Solution
 from fastsandwich.kernels import clusters as kernels
 
 # A span of this many numbers stays in cache while its rows are gathered by cluster.
-_SPAN_CELLS = 200_000
+_SPAN_CELLS = 140_000
 
 
 class _Piece(NamedTuple):

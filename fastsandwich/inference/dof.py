@@ -128,7 +128,7 @@ def raw_error_model(sandwich: Sandwich, rule: Rule) -> ErrorModel:
     if rule == "IK" and sandwich.clustered:
         return _random_effects(sandwich)
     if rule == "Satterthwaite":
-        inflation = inverse_power(1 - solution.leverage / copies, 1.0)
+        inflation = inverse_power(1 - solution.row_leverage, 1.0)
         return ErrorModel(solution.residuals**2 / copies * inflation)
     if rule == "Welch":
         arms = two_arms(solution, "dof='Welch'").astype(np.int64)

@@ -10,7 +10,7 @@ from fastsandwich.errors import FastSandwichError
 from fastsandwich.kernels.factor import orthogonalise, triangularise
 
 # X R⁻¹ is orthonormal to about eps times the condition number; past this it is refined.
-REFINE_ABOVE = 300.0
+_REFINE_ABOVE = 300.0
 
 
 class Factorisation(NamedTuple):
@@ -22,11 +22,12 @@ class Factorisation(NamedTuple):
     coef: Vector
     norms: Vector  # of the kept columns, then of y
     residual_norm: float
+    refined: bool
 
 
 def row_spans(n: int, k: int) -> list[tuple[int, int]]:
     """Cut n rows of k columns into spans that are each worth a thread's while."""
-    return threads.spans(n, max(4 * k, 2_000_000 // (k * k + 8)), 8)
+    return threads.spans(n, max(4 * k, 2_000_000 // (k * k + 8)), 32 if k < 50 else 8)
 
 
 def triangle(data: Matrix) -> Matrix:
@@ -39,8 +40,8 @@ def triangle(data: Matrix) -> Matrix:
         return r
 
     r, *others = threads.run(part, row_spans(n, size))
-    for other in others:
-        triangularise(other.T.copy(), 0, size, r)
+    if others:
+        triangularise(np.vstack(others).T.copy(), 0, size * len(others), r)
     return r
 
 
@@ -60,9 +61,10 @@ def divide(data: Matrix, r: Matrix) -> tuple[Matrix, Vector]:
     unit = r.copy()
     unit[-1, -1] = 1.0
     threads.run(lambda span: orthogonalise(data, *span, unit), row_spans(data.shape[1], len(r)))
-    # LU needs no pivoting on a triangle, so this is back substitution.
-    inverse = np.asarray(np.linalg.inv(unit), dtype=float)
-    return inverse[:-1, :-1], -inverse[:-1, -1]
+    # On the reversed triangle the same kernel is back substitution.
+    reversed_inverse = np.eye(len(r))
+    orthogonalise(reversed_inverse, 0, len(r), unit[::-1, ::-1].T.copy())
+    return reversed_inverse[:0:-1, :0:-1].copy(), -reversed_inverse[:0:-1, 0]
 
 
 def factorise(data: Matrix, tol: float, norms: Vector | None = None) -> Factorisation:
@@ -70,7 +72,8 @@ def factorise(data: Matrix, tol: float, norms: Vector | None = None) -> Factoris
     r = triangle(data)
     if norms is None:
         norms = np.hypot.reduce(r, axis=0)
-    if not all(n < 1e150 and (n > 1e-135 or not data[j].any()) for j, n in enumerate(norms)):
+    lengths = enumerate(norms.tolist())
+    if not all(n < 1e150 and (n > 1e-135 or not data[j].any()) for j, n in lengths):
         raise FastSandwichError(
             "A column is too large or too small to square (beyond about 1e-135 to 1e150). "
             "Rescale it."
@@ -83,8 +86,9 @@ def factorise(data: Matrix, tol: float, norms: Vector | None = None) -> Factoris
         data, norms = data[: len(r)], norms[sources]
     loadings, coef = divide(data, r)
     condition = np.abs(loadings * norms[:-1, None]).max(initial=0.0)
-    if condition > REFINE_ABOVE or norms[-1] > REFINE_ABOVE * abs(r[-1, -1]):
+    refine = bool(condition > _REFINE_ABOVE or norms[-1] > _REFINE_ABOVE * abs(r[-1, -1]))
+    if refine:
         r = triangle(data)
         correction, step = divide(data, r)
         loadings, coef = loadings @ correction, coef + loadings @ step
-    return Factorisation(data, kept, loadings, coef, norms, abs(float(r[-1, -1])))
+    return Factorisation(data, kept, loadings, coef, norms, abs(float(r[-1, -1])), refine)

@@ -269,5 +269,6 @@ def fused_traces(sandwich: Sandwich, unit: Matrix) -> tuple[Vector, Vector, Matr
         return None
     (trace, squares, overlap), grams = traces[0].T, traces[1]
     flat = grams.reshape(len(grams), -1)
-    safe = overlap < CANCELS_ABOVE**2 * squares
-    return trace, np.where(safe, squares + np.vecdot(flat, flat) - overlap, np.nan), grams
+    total = squares + np.vecdot(flat, flat) - overlap
+    total[overlap >= CANCELS_ABOVE**2 * squares] = np.nan
+    return trace, total, grams

@@ -48,25 +48,30 @@ class RowSandwich(Sandwich):
             h = solution.leverage
         if self.copies is not None:
             h = h / self.copies
-        gap = 1 - h
+        variances = None
         if power == 0.5 and (w := solution.weights_of("sampling")) is not None:
             variances = _residual_variances(solution, w, whole.qwq if whole else None)
-            gap = np.where(gap < SINGULAR, 0.0, variances)
-        singular = q.take((gap < SINGULAR).nonzero()[0], axis=1)
-        self.lost = singular @ singular.T
+        mean, top = solution.rank / solution.nobs, 0.0
         if callable(power):
-            mean, top = solution.rank / solution.nobs, whole.top_leverage if whole else h.max()
-            self._factors = inverse_power(gap, power(h / mean, top / mean))
-        else:
-            self._factors = inverse_power(gap, power)
-        factors = self._factors if self.copies is None else self._factors / np.sqrt(self.copies)
+            top = whole.top_leverage if whole else h.max()
+        self._factors = np.empty(len(h))
 
         def part(span: tuple[int, int]) -> Matrix:
-            meat = np.zeros((len(q), len(q)))
-            row_meat(q, solution.residuals, factors, *span, meat)
-            return meat
+            rows, sums = slice(*span), np.zeros((2, len(q), len(q)))
+            gap = 1 - h[rows]
+            if np.count_nonzero(singular := gap < SINGULAR):
+                lost = q[:, rows][:, singular]
+                sums[1] = lost @ lost.T
+            if variances is not None:
+                gap = np.where(singular, 0.0, variances[rows])
+            powers = power(h[rows] / mean, top / mean) if callable(power) else power
+            self._factors[rows] = factors = inverse_power(gap, powers)
+            if self.copies is not None:
+                factors /= np.sqrt(self.copies[rows])
+            row_meat(q, solution.residuals, factors, *span, sums[0])
+            return sums
 
-        self.meat = reduce(np.add, threads.run(part, row_spans(len(h), len(q))))
+        self.meat, self.lost = reduce(np.add, threads.run(part, row_spans(len(h), len(q))))
 
     def row_weights(self, loadings: Matrix) -> Matrix:
         return self.solution.plain_weights(loadings) * self._factors

@@ -25,6 +25,8 @@ _MAX_SUM_CELLS = 50_000_000
 
 def inverse_power(gap: Vector, power: float | Vector) -> Vector:
     """Return gap^(−power), and zero where the gap is singular."""
+    if isinstance(power, float) and power == 0:
+        return (gap >= SINGULAR).astype(float)
     factors = np.maximum(gap, SINGULAR)
     if isinstance(power, float) and power == 0.5:
         np.reciprocal(np.sqrt(factors, out=factors), out=factors)

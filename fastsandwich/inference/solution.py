@@ -50,6 +50,7 @@ class Solution:
     rss: float  # zero for a perfect fit
     within_tss: float
     noise: float  # the rounding error in one residual
+    ill_conditioned: bool
     tally: Tally | None
 
     @property
@@ -112,6 +113,12 @@ class Solution:
         return h
 
     @property
+    def row_leverage(self) -> Vector:
+        """The leverage of one observation: with frequency weights, of one of a row's copies."""
+        counts = self.weights_of("frequency")
+        return self.leverage if counts is None else self.leverage / counts
+
+    @property
     def centred(self) -> bool:
         """Whether the model fits a mean."""
         return self.intercept is not None or self.effects is not None
@@ -146,7 +153,12 @@ class Solution:
 
 def is_intercept(column: Vector) -> bool:
     """Return whether the column is a constant other than zero."""
-    return bool(0 != column[0] == column[-1] and (column == column[0]).all())
+    return bool(0 != column[0] == column[-1] and not np.count_nonzero(column != column[0]))
+
+
+def find_intercept(x: Matrix) -> int | None:
+    """Return the position of the first column that is an intercept."""
+    return next((j for j, column in enumerate(x) if is_intercept(column)), None)
 
 
 def _find_arms(x: Vector) -> Mask | None:
@@ -167,7 +179,7 @@ def solve(
     if tally:
         root, _, intercept, nobs = tally
     else:
-        intercept = next((j for j, x in enumerate(columns[:-1]) if is_intercept(x)), None)
+        intercept = find_intercept(columns[:-1])
         counted = weights is not None and weights.kind == "frequency"
         nobs = int(weights.values.sum()) if weights and counted else len(response)
         if len(columns) == 3 and intercept is not None and not factors:
@@ -183,7 +195,7 @@ def solve(
         norms = np.sqrt(np.einsum("ji,ji->j", columns, columns))
         effects.demean(columns)
         within_tss = float(columns[-1] @ columns[-1])
-    data, kept, loadings, coef, norms, residual_norm = factorise(columns, tol, norms)
+    data, kept, loadings, coef, norms, residual_norm, refined = factorise(columns, tol, norms)
 
     rank = len(kept) + (effects.rank if effects else 0)
     if nobs <= rank:
@@ -204,7 +216,7 @@ def solve(
     return Solution(
         data=data,
         kept=kept,
-        loadings=np.ascontiguousarray(loadings),
+        loadings=loadings,
         coef=coef,
         response=response,
         weights=weights,
@@ -216,5 +228,6 @@ def solve(
         rss=residual_norm**2,
         within_tss=within_tss,
         noise=float(rounding) / math.sqrt(nobs),
+        ill_conditioned=refined,
         tally=tally,
     )

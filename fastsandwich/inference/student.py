@@ -13,7 +13,10 @@ _NORMAL = 1e18
 
 def quantile(dof: Vector, p: float) -> Vector:
     """Return the p quantile for each dof."""
-    return np.where(dof >= _NORMAL, special.ndtri(p), special.stdtrit(dof, p))
+    quantiles = special.stdtrit(dof, p)
+    if np.count_nonzero(normal := dof >= _NORMAL):
+        return np.where(normal, special.ndtri(p), quantiles)
+    return np.asarray(quantiles)
 
 
 def upper_tail(t: Vector, dof: Vector) -> Vector:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.kernels import kernel
-from fastsandwich.kernels.dense import BLOCK, add_gram, mirror
+from fastsandwich.kernels.dense import BLOCK, add_combination, add_gram, load, mirror
 from fastsandwich.kernels.factor import fold
 
 # Above this many rows LAPACK's eigendecomposition beats the series.
@@ -14,6 +14,7 @@ SERIES_ROWS = 32
 # Below this norm of P_ss, SERIES_TERMS terms reach rounding error.
 SERIES_NORM = 0.25
 SERIES_TERMS = 29
+_GATHER_CELLS = 300_000
 
 
 @kernel
@@ -37,30 +38,37 @@ def condense(data: Matrix, order: Codes, starts: Codes, out: Matrix) -> None:
 
     The triangle has the inner products of the rows it stands for.
     """
-    size = data.shape[0]
+    size, most = data.shape[0], max(BLOCK, _GATHER_CELLS // data.shape[0])
+    gathered = np.empty((size, min(most, starts[-1] - starts[0])))
     block, r = np.empty((size, BLOCK)), np.empty((size, size))
-    done = 0
-    for s in range(len(starts) - 1):
-        rows = order[starts[s] : starts[s + 1]]
-        if len(rows) <= size:
-            for j in range(size):
-                for t in range(len(rows)):
-                    out[j, done + t] = data[j, rows[t]]
-            done += len(rows)
-            continue
-        for i in range(size):
-            for j in range(size):
-                r[i, j] = 0.0
-        for first in range(0, len(rows), BLOCK):
-            part = rows[first : first + BLOCK]
-            for j in range(size):
-                for t in range(len(part)):
-                    block[j, t] = data[j, np.uint64(part[t])]
-            fold(r, block, len(part))
-        for i in range(size):
-            for j in range(size):
-                out[j, done + i] = r[i, j]
-        done += size
+    s = done = 0
+    for first in range(starts[0], starts[-1], most):
+        rows = order[first : min(first + most, starts[-1])]
+        # A column at a time, so that each of its cache lines is fetched once.
+        for j in range(size):
+            for t in range(len(rows)):
+                gathered[j, t] = data[j, np.uint64(rows[t])]
+        at = 0
+        while at < len(rows):
+            while starts[s + 1] <= first + at:
+                s += 1
+            length = min(BLOCK, len(rows) - at, starts[s + 1] - first - at)
+            if starts[s + 1] - starts[s] <= size:
+                for j in range(size):
+                    for t in range(length):
+                        out[j, np.uint64(done + t)] = gathered[j, np.uint64(at + t)]
+                at, done = at + length, done + length
+                continue
+            if first + at == starts[s]:
+                r.fill(0.0)
+            load(gathered, at, length, block)
+            fold(r, block, length)
+            at += length
+            if first + at == starts[s + 1]:
+                for i in range(size):
+                    for j in range(size):
+                        out[j, done + i] = r[i, j]
+                done += size
 
 
 @kernel
@@ -151,19 +159,13 @@ def cluster_traces(
     Here a_s = adjusted_s l, α_s = a_s'a_s and b_s = Q_s'a_s.
     """
     k, n_clusters = q.shape[0], len(starts) - 1
-    a, b, alpha = np.empty((1, q.shape[1])), np.empty((k, BLOCK)), np.empty((1, BLOCK))
+    a, b, alpha = np.zeros((1, q.shape[1])), np.empty((k, BLOCK)), np.empty((1, BLOCK))
     for first in range(0, n_clusters, BLOCK):
         length = min(BLOCK, n_clusters - first)
         part = starts[first : first + length + 1]
         a_part = a[0, part[0] : part[length]]
         for c in range(loadings.shape[0]):
-            for t in range(len(a_part)):
-                a_part[t] = 0.0
-            for j in range(k):
-                weight, column = loadings[c, j], adjusted[j, part[0] :]
-                if weight != 0.0:
-                    for t in range(len(a_part)):
-                        a_part[t] += weight * column[t]
+            add_combination(adjusted, part[0], loadings[c], np.int64(0), k, 0.0, a_part)
             segment_sums(a, a[0], part, alpha)
             segment_sums(q, a[0], part, b)
             for s in range(length):

@@ -1,10 +1,10 @@
-"""The matrix product that the other kernels share."""
+"""The matrix products that the other kernels share."""
 
-from fastsandwich.arrays import Matrix
+from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.kernels import kernel
 
-# Rows in a block: a dozen columns of this length stay in the first-level cache.
-BLOCK = 256
+# Rows in a block. With a power of two its columns would compete for the same cache lines.
+BLOCK = 520
 
 
 @kernel
@@ -55,3 +55,47 @@ def load(data: Matrix, start: int, length: int, block: Matrix) -> None:
         source = data[j, start : start + length]
         for t in range(length):
             block[j, t] = source[t]
+
+
+@kernel
+def add_combination(
+    data: Matrix, at: int, weights: Vector, first: int, stop: int, keep: float, target: Vector
+) -> None:
+    """Set the finite `target` to keep · target + Σ weights[j] data[j, at:], first ≤ j < stop."""
+    if first == stop:
+        for t in range(len(target)):
+            target[t] *= keep
+    # Four at a time, because a store costs more than a load. Past the end the weight is zero.
+    for j in range(first, stop, 4):
+        j1, j2, j3 = min(j + 1, stop - 1), min(j + 2, stop - 1), min(j + 3, stop - 1)
+        x0, x1, x2, x3 = data[j, at:], data[j1, at:], data[j2, at:], data[j3, at:]
+        w0, w1 = weights[j], weights[j1] * (j1 > j)
+        w2, w3 = weights[j2] * (j2 > j1), weights[j3] * (j3 > j2)
+        for t in range(len(target)):
+            target[t] = keep * target[t] + w0 * x0[t] + w1 * x1[t] + w2 * x2[t] + w3 * x3[t]
+        keep = 1.0
+
+
+@kernel
+def add_five_grams(data: Matrix, at: int, length: int, weights: Matrix, out: Matrix) -> None:
+    """Add Σ_t weights[c, t] x_it x_jt to out[e, c] for five c, where e counts the entries i ≤ j.
+
+    Here x = data[:, at:at + length]. The five share each product. `out` has one spare row.
+    """
+    last = data.shape[0] - 1
+    i = j = e = 0
+    while i <= last:
+        # Two entries at a time: (i, j) and the one after it.
+        m, n = (i, j + 1) if j < last else (min(i + 1, last), min(i + 1, last))
+        xi, xj, xm, xn = data[i, at:], data[j, at:], data[m, at:], data[n, at:]
+        s0 = s1 = s2 = s3 = s4 = t0 = t1 = t2 = t3 = t4 = 0.0
+        for t in range(length):
+            p, q = xi[t] * xj[t], xm[t] * xn[t]
+            w0, w1, w2 = weights[0, t], weights[1, t], weights[2, t]
+            w3, w4 = weights[3, t], weights[4, t]
+            s0, s1, s2, s3, s4 = s0 + w0 * p, s1 + w1 * p, s2 + w2 * p, s3 + w3 * p, s4 + w4 * p
+            t0, t1, t2, t3, t4 = t0 + w0 * q, t1 + w1 * q, t2 + w2 * q, t3 + w3 * q, t4 + w4 * q
+        for c in range(10):
+            out[e + c // 5, c % 5] += (s0, s1, s2, s3, s4, t0, t1, t2, t3, t4)[c]
+        i, j = (m, n + 1) if n < last else (m + 1, m + 1)
+        e += 2

@@ -6,7 +6,33 @@ import numpy as np
 
 from fastsandwich.arrays import Matrix
 from fastsandwich.kernels import kernel
-from fastsandwich.kernels.dense import BLOCK, load
+from fastsandwich.kernels.dense import BLOCK, add_combination, load
+
+
+@kernel
+def _reflect(r: Matrix, block: Matrix, length: int, j: int, stop: int) -> tuple[float, float]:
+    """Reflect column j into `r`, and the columns up to `stop` with it; return (head, pivot).
+
+    The reflection's vector is the head above block[j]. An infinite pivot stands for none.
+    """
+    squares = 0.0
+    for t in range(length):
+        squares += block[j, t] * block[j, t]
+    if squares < 1e-305:
+        return 1.0, math.inf
+    top = r[j, j]
+    pivot = -math.copysign(math.sqrt(top * top + squares), top)
+    r[j, j] = pivot
+    head = top - pivot
+    for c in range(j + 1, stop):
+        product = 0.0
+        for t in range(length):
+            product += block[j, t] * block[c, t]
+        step = (r[j, c] + product / head) / pivot
+        r[j, c] += step * head
+        for t in range(length):
+            block[c, t] += step * block[j, t]
+    return head, pivot
 
 
 @kernel
@@ -16,24 +42,33 @@ def fold(r: Matrix, block: Matrix, length: int) -> None:
     The block is overwritten.
     """
     size = r.shape[0]
-    for j in range(size):
-        squares = 0.0
+    heads, pivots = np.empty(4), np.empty(4)
+    for j in range(0, size, 4):
+        for i in range(j, min(j + 4, size)):
+            heads[i - j], pivots[i - j] = _reflect(r, block, length, i, min(j + 4, size))
+        if j + 4 >= size:
+            return
+        # The later columns take the four reflections together, in two passes and not eight.
+        g01 = g02 = g03 = g12 = g13 = g23 = 0.0
         for t in range(length):
-            squares += block[j, t] * block[j, t]
-        if squares < 1e-305:
-            continue
-        top = r[j, j]
-        pivot = -math.copysign(math.sqrt(top * top + squares), top)
-        r[j, j] = pivot
-        head = top - pivot
-        for c in range(j + 1, size):
-            product = 0.0
+            v0, v1, v2, v3 = block[j, t], block[j + 1, t], block[j + 2, t], block[j + 3, t]
+            g01, g02, g03 = g01 + v0 * v1, g02 + v0 * v2, g03 + v0 * v3
+            g12, g13, g23 = g12 + v1 * v2, g13 + v1 * v3, g23 + v2 * v3
+        for c in range(j + 4, size):
+            p0 = p1 = p2 = p3 = 0.0
             for t in range(length):
-                product += block[j, t] * block[c, t]
-            step = (r[j, c] + product / head) / pivot
-            r[j, c] += step * head
+                x = block[c, t]
+                p0, p1 = p0 + block[j, t] * x, p1 + block[j + 1, t] * x
+                p2, p3 = p2 + block[j + 2, t] * x, p3 + block[j + 3, t] * x
+            s0 = (r[j, c] + p0 / heads[0]) / pivots[0]
+            s1 = (r[j + 1, c] + (p1 + s0 * g01) / heads[1]) / pivots[1]
+            s2 = (r[j + 2, c] + (p2 + s0 * g02 + s1 * g12) / heads[2]) / pivots[2]
+            s3 = (r[j + 3, c] + (p3 + s0 * g03 + s1 * g13 + s2 * g23) / heads[3]) / pivots[3]
+            for i in range(4):
+                r[j + i, c] += (s0, s1, s2, s3)[i] * heads[i]
             for t in range(length):
-                block[c, t] += step * block[j, t]
+                front = s0 * block[j, t] + s1 * block[j + 1, t]
+                block[c, t] += front + s2 * block[j + 2, t] + s3 * block[j + 3, t]
 
 
 @kernel
@@ -50,17 +85,11 @@ def triangularise(data: Matrix, start: int, stop: int, r: Matrix) -> None:
 def orthogonalise(data: Matrix, start: int, stop: int, r: Matrix) -> None:
     """Overwrite rows start to stop of X, held by columns in `data`, with those of X r⁻¹."""
     size = data.shape[0]
-    block = np.empty((size, BLOCK))
+    weights = np.empty((size, size))
+    for j in range(size):
+        for i in range(j):
+            weights[j, i] = -r[i, j] / r[j, j]
     for first in range(start, stop, BLOCK):
-        length = min(BLOCK, stop - first)
-        load(data, first, length, block)
         for j in range(size):
-            for i in range(j):
-                weight = r[i, j]
-                for t in range(length):
-                    block[j, t] -= weight * block[i, t]
-            inverse = 1.0 / r[j, j]
-            target = data[j, first : first + length]
-            for t in range(length):
-                block[j, t] *= inverse
-                target[t] = block[j, t]
+            target = data[j, first : min(first + BLOCK, stop)]
+            add_combination(data, first, weights[j], np.int64(0), j, 1.0 / r[j, j], target)

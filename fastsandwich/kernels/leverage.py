@@ -4,7 +4,13 @@ import numpy as np
 
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.kernels import kernel
-from fastsandwich.kernels.dense import BLOCK, add_gram, load, mirror
+from fastsandwich.kernels.dense import (
+    BLOCK,
+    add_combination,
+    add_five_grams,
+    add_gram,
+    mirror,
+)
 
 
 @kernel
@@ -20,11 +26,11 @@ def add_leverages(q: Matrix, start: int, stop: int, h: Vector) -> None:
 
 @kernel
 def row_meat(q: Matrix, u: Vector, factors: Vector, start: int, stop: int, meat: Matrix) -> None:
-    """Add Σ (f_i u_i)² q_i q_i' over rows start to stop to `meat`."""
+    """Add Σ (f_i u_i)² q_i q_i' over rows start to stop, which `factors` covers, to `meat`."""
     block = np.empty((q.shape[0], BLOCK))
     for first in range(start, stop, BLOCK):
         length = min(BLOCK, stop - first)
-        u_part, f_part = u[first:], factors[first:]
+        u_part, f_part = u[first:], factors[first - start :]
         for j in range(q.shape[0]):
             column = q[j, first:]
             for t in range(length):
@@ -49,33 +55,42 @@ def row_traces(
     Here a_i = f_i q_i'l and b_i = a_i q_i. Row c of `sums` gains Σ T_ii, Σ T_ii² and Σ |b_i|⁴,
     and grams[c] gains B'B.
     """
-    k = q.shape[0]
-    block, b, a = np.empty((k, BLOCK)), np.empty((k, BLOCK)), np.empty(BLOCK)
+    k, count = q.shape[0], loadings.shape[0]
+    b, a = np.empty((k, BLOCK)), np.zeros((5, BLOCK))
+    packed = np.zeros(((count + 4) // 5, k * (k + 1) // 2 + 1, 5))
     for first in range(start, stop, BLOCK):
         length = min(BLOCK, stop - first)
-        load(q, first, length, block)
         h_part, f_part = h[first:], factors[first:]
-        for c in range(loadings.shape[0]):
-            for t in range(length):
-                a[t] = 0.0
-            for j in range(k):
-                weight = loadings[c, j]
-                if weight != 0.0:
-                    for t in range(length):
-                        a[t] += weight * block[j, t]
-            trace = squares = overlap = 0.0
-            for t in range(length):
-                a[t] *= f_part[t]
-                diagonal, reach = a[t] * a[t] * (1.0 - h_part[t]), a[t] * a[t] * h_part[t]
-                trace += diagonal
-                squares += diagonal * diagonal
-                overlap += reach * reach
-            sums[c, 0] += trace
-            sums[c, 1] += squares
-            sums[c, 2] += overlap
-            for j in range(k):
+        for group in range(0, count, 5):
+            size = min(5, count - group)
+            for i in range(size):
+                c, lead = group + i, np.int64(0)
+                # A coefficient's loading is a row of a triangle.
+                while lead < k and loadings[c, lead] == 0.0:
+                    lead += 1
+                add_combination(q, first, loadings[c], lead, k, 0.0, a[i, :length])
+                if size < 3:
+                    for j in range(k):
+                        column = q[j, first:]
+                        for t in range(length):
+                            b[j, t] = a[i, t] * f_part[t] * column[t]
+                    add_gram(b, length, grams[c])
+                trace = squares = overlap = 0.0
                 for t in range(length):
-                    b[j, t] = a[t] * block[j, t]
-            add_gram(b, length, grams[c])
-    for c in range(loadings.shape[0]):
+                    a[i, t] = square = (a[i, t] * f_part[t]) ** 2
+                    diagonal, reach = square * (1.0 - h_part[t]), square * h_part[t]
+                    trace += diagonal
+                    squares += diagonal * diagonal
+                    overlap += reach * reach
+                sums[c, 0] += trace
+                sums[c, 1] += squares
+                sums[c, 2] += overlap
+            if size >= 3:
+                add_five_grams(q, first, length, a, packed[group // 5])
+    for c in range(count):
+        e = 0
+        for i in range(k):
+            for j in range(i, k):
+                grams[c, i, j] += packed[c // 5, e, c % 5]
+                e += 1
         mirror(grams[c])

@@ -1,7 +1,7 @@
 """A Rademacher wild bootstrap for each replication of a simulation.
 
 With multipliers v, δ = Σ v_s z_s and cluster s adds (v_s c_s − b_s'δ)² to the variance. As
-v_s² = 1, a draw depends on v through 2k + 1 linear forms alone.
+v_s² = 1, the variance is Σ c_s² + δ·η with η = B'Bδ − 2 Σ v_s c_s b_s: 2k linear forms in v.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.kernels import kernel
 from fastsandwich.kernels.clusters import segment_sums
 from fastsandwich.kernels.dense import add_gram, mirror
+from fastsandwich.kernels.lanes import LANES
 from fastsandwich.kernels.wild import rademacher_forms
 
 # A squared t* within this share of the observed one is a tie: rounding stays below it out to _FAR.
@@ -17,6 +18,21 @@ _TIE = 1e-8
 # An interval that reaches this many standard errors counts as unbounded.
 _FAR = 4096.0
 _BISECTIONS = 20
+
+
+@kernel
+def _combine(
+    x: Matrix, other: Matrix, loading: Vector, total: float, numerator: Vector, product: Vector
+) -> None:
+    """From each draw's (δ, η) for two residual vectors, fill l'δ and their scores' product."""
+    k = len(loading)
+    for d in range(len(x)):
+        top = both = 0.0
+        for j in range(k):
+            eta = np.uint64(k + j)
+            top += loading[j] * x[d, j]
+            both += x[d, j] * other[d, eta] + other[d, j] * x[d, eta]
+        numerator[d], product[d] = top, total + both / 2
 
 
 @kernel
@@ -31,9 +47,8 @@ def draw_moments(
     """
     k, m, n_clusters, draws = q.shape[1], u.shape[1], len(starts) - 1, out.shape[2]
     b, c, gram = np.empty((k, n_clusters)), np.empty((m, n_clusters)), np.empty((k, k))
-    width = 2 * k + 1
-    forms, sums = np.empty((width, n_clusters)), np.empty((m, width, draws))
-    by_cluster, by_draw = np.empty((n_clusters, width)), np.empty((draws, width))
+    z, loading, width = np.empty((k, n_clusters)), np.empty(k), -(-2 * k // LANES) * LANES
+    forms, x = np.zeros((n_clusters, width)), np.empty((m, draws, width))
     for r in range(len(u)):
         g = min(r, len(q) - 1)
         if r == g:
@@ -41,35 +56,25 @@ def draw_moments(
             gram.fill(0.0)
             add_gram(b, n_clusters, gram)
             mirror(gram)
+            for j in range(k):
+                loading[j] = 0.0
+                for i in range(q.shape[2]):
+                    loading[j] += q[g, j, i] * w[g, i]
         segment_sums(u[r], a[g], starts, c)
         for e in range(m):
-            segment_sums(q[g], u[r, e], starts, forms[:k])
-            segment_sums(w[g : g + 1], u[r, e], starts, forms[2 * k :])
-            for j in range(k):
-                for s in range(n_clusters):
-                    forms[k + j, s] = c[e, s] * b[j, s]
-            for j in range(width):
-                for s in range(n_clusters):
-                    by_cluster[s, j] = forms[j, s]
-            by_draw.fill(0.0)
-            rademacher_forms(by_cluster, key, 0 if every else r * draws, every, by_draw)
-            for j in range(width):
-                for d in range(draws):
-                    sums[e, j, d] = by_draw[d, j]
-            for d in range(draws):
-                out[r, e, d] = sums[e, 2 * k, d]
+            segment_sums(q[g], u[r, e], starts, z)
+            for s in range(n_clusters):
+                for j in range(k):
+                    eta = -2 * c[e, s] * b[j, s]
+                    for i in range(k):
+                        eta += gram[j, i] * z[i, s]
+                    forms[s, j], forms[s, k + j] = z[j, s], eta
+            rademacher_forms(forms, key, 0 if every else r * draws, every, x[e])
             for f in range(e + 1):
-                target, total, one, other = out[r, m + e + f], 0.0, sums[e], sums[f]
+                total = 0.0
                 for s in range(n_clusters):
                     total += c[e, s] * c[f, s]
-                target.fill(total)
-                for j in range(k):
-                    for d in range(draws):
-                        target[d] -= one[k + j, d] * other[j, d] + other[k + j, d] * one[j, d]
-                    for i in range(k):
-                        entry = gram[i, j]
-                        for d in range(draws):
-                            target[d] += entry * one[i, d] * other[j, d]
+                _combine(x[e], x[f], loading, total, out[r, e], out[r, m + e + f])
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,15 @@ class PartitionedModel(Model):
         clusterings = [grouping.codes for grouping in self.design.clusters]
         unclustered = partial(BlockedSandwich, self._rows)
         return Variance(self.solution, self.estimator, clusterings, unclustered)
+
+    def on_rows(self, what: str, cure: str = "Fit") -> NoReturn:
+        raise FastSandwichError(
+            f"{what} needs the rows in memory, and this fit is of a Dask frame. {cure} on "
+            "data.compute(), or on a sample of it."
+        )
+
+    def residual_quartiles(self) -> None:
+        return None
 
     def by_row(self, name: str) -> Any:
         return self._rows.series(name)

@@ -13,12 +13,12 @@ from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.frontend.design import Design, Grouping
 from fastsandwich.inference.compress import cell_means
-from fastsandwich.inference.factorise import REFINE_ABOVE, divide, triangle
+from fastsandwich.inference.factorise import divide, triangle
 from fastsandwich.inference.groups import intersect, members
 from fastsandwich.inference.rowwise import Whole
 from fastsandwich.inference.solution import Solution
 from fastsandwich.inference.weights import make_weights
-from fastsandwich.model import row_values
+from fastsandwich.model import row_series
 from fastsandwich.partitioned.levels import positions
 from fastsandwich.partitioned.passes import Merge, merged, reduce_partitions, shipped, slices
 from fastsandwich.partitioned.recipe import Recipe
@@ -103,10 +103,7 @@ class _Projector:
 
     def series(self, name: str, frame: pd.DataFrame) -> pd.Series:
         with threads.alone():
-            parts = [
-                pd.Series(row_values(self.block(d), d.offset, name), d.index, name=name)
-                for d in self.designs(frame)
-            ]
+            parts = [row_series(design, self.block(design), name) for design in self.designs(frame)]
         return pd.concat(parts) if parts else pd.Series([], frame.index[:0], float, name)
 
 
@@ -124,7 +121,7 @@ def _join_triangles(a: Matrix, b: Matrix) -> Matrix:
 
 def _block_whole(block: Solution) -> Whole:
     w = block.weights_of("sampling")
-    top = float(row_values(block, None, "leverage").max())
+    top = float(block.row_leverage.max())
     return Whole(top, None if w is None else block.q * w @ block.q.T)
 
 
@@ -159,11 +156,6 @@ class Rows:
         transform[-1, -1] = 1.0
         if solution.weights:
             columns = columns * solution.weights.root
-        norms = np.hypot.reduce(columns, axis=1)
-        reach = (np.abs(transform) @ norms) / np.append(
-            np.ones(len(solution.q)), solution.rss**0.5 or np.inf
-        )
-        self._ill_conditioned = reach.max() > REFINE_ABOVE
         self._removed = solution.data - transform @ columns if keys else None
         self._blocks: _Projector | None = None
         self._whole: Whole | None = None
@@ -217,7 +209,7 @@ class Rows:
                     f"levels, not {effects.rank:,}. Cluster at a level that nests them."
                 )
             blocks = self._projector(True, effects.largest.shape[1] if effects else 0)
-            if self._ill_conditioned:
+            if self._solution.ill_conditioned:
                 # As in memory, or a leverage of 1 could go unnoticed.
                 blocks = replace(
                     blocks, correction=self._pass(blocks, _block_triangle, _join_triangles)

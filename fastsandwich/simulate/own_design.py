@@ -205,7 +205,7 @@ def fit_coverage(
 
     A count left as None is as large as a few seconds allow, up to that of `simulate.coverage`.
     """
-    model.require_rows("coverage")
+    model = model.on_rows("coverage")
     position, clustered = model.position(term), model.n_clusters is not None
     level = model.level if level is None else level
     plan = Plan(

@@ -28,12 +28,11 @@ _LAWS: dict[str, tuple[list[float], list[float]]] = {
 class Forms(NamedTuple):
     """What a draw computes from its multipliers v, with x = v'linear.
 
-    The numerators are the first `n_numerators` of x. Variance i is (v²)'squares[:, i] plus the
-    dot products, `width` long, that `pairs` lists for it.
+    The numerators come first in x. Variance i is (v²)'squares[:, i] plus the dot products,
+    `width` long, that `pairs` lists for it. `linear` is padded to a whole number of lanes.
     """
 
     linear: Matrix
-    n_numerators: int
     squares: Matrix
     pairs: Codes
     width: int
@@ -50,7 +49,7 @@ class Draws:
     supplied: Matrix | None = None
 
     def run(self, forms: Forms, finish: Callable[[Matrix, Matrix], Matrix], rows: int) -> Matrix:
-        """Return finish(numerators, variances) for every draw, shape (rows, reps)."""
+        """Return finish(x, variances) for every draw, shape (rows, reps)."""
         n_clusters, n_forms = forms.linear.shape
         key = int(np.random.SeedSequence(self.seed or 0).generate_state(1, np.uint64)[0]) >> 1
         signs = self.law == "rademacher"
@@ -63,13 +62,14 @@ class Draws:
         def part(span: tuple[int, int]) -> None:
             first, count = span[0], span[1] - span[0]
             if signs:
-                x, variances = np.zeros((count, n_forms)), np.repeat(constant[:, None], count, 1)
+                x, variances = np.empty((count, n_forms)), np.empty((len(constant), count))
+                variances.T[:] = constant
                 rademacher_forms(forms.linear, key, first, self.enumerated, x)
             else:
                 v = self._multipliers(key, span, n_clusters)
                 x, variances = v @ forms.linear, forms.squares.T @ np.square(v).T
             add_products(x, forms.pairs, forms.width, variances)
-            out[:, slice(*span)] = finish(x[:, : forms.n_numerators].T, variances)
+            out[:, slice(*span)] = finish(x, variances)
 
         spans = threads.spans(self.reps, block // 2 or 1, -(-self.reps // block) + 1)
         step = threads.thread_count() * max(1, min(16, 2**27 // (block * forms.linear.size)))

@@ -13,6 +13,7 @@ from fastsandwich.errors import FastSandwichError
 from fastsandwich.inference.groups import by_size, sort_rows
 from fastsandwich.inference.sandwich import Sandwich, inverse_power
 from fastsandwich.inference.wild.draws import Forms
+from fastsandwich.kernels.lanes import LANES
 
 _MAX_CELLS = 50_000_000
 
@@ -97,5 +98,5 @@ def linear_forms(sandwich: Sandwich, unit: Matrix, errors: Matrix) -> tuple[Form
             pairs.append((target, j, etas[i, second]))
     offsets = np.array(pairs, dtype=np.int64)
     offsets[:, 1:] = len(series) + width * offsets[:, 1:]
-    linear = np.ascontiguousarray(np.hstack(blocks))
-    return Forms(linear, len(series), squares, offsets, width), sizes
+    blocks.append(np.zeros((n_clusters, -sum(block.shape[1] for block in blocks) % LANES)))
+    return Forms(np.ascontiguousarray(np.hstack(blocks)), squares, offsets, width), sizes

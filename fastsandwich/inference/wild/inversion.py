@@ -33,7 +33,7 @@ def invert(curves: Matrix, alternative: str, level: float) -> Kept:
     def p(ts: Vector) -> Vector:
         def part(span: tuple[int, int]) -> Matrix:
             counts = np.zeros((len(ts), 3), dtype=np.int64)
-            count_beyond(curves, *span, ts, counts)
+            count_beyond(curves, *span, ts, alternative != "two-sided", counts)
             return counts.astype(float)
 
         counts = threads.run(part, threads.spans(reps, 200_000 // len(ts), 4))

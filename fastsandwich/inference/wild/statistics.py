@@ -8,17 +8,9 @@ from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.inference.sandwich import Sandwich
 from fastsandwich.inference.wild.draws import Draws
 from fastsandwich.inference.wild.forms import jackknifed, linear_forms
-from fastsandwich.kernels.wild import TIE
+from fastsandwich.kernels.wild import TIE, ZERO, fill_curves, fill_t_stars
 
 ALTERNATIVES = ("two-sided", "equal-tailed", "greater", "less")
-# A sum of squares below this share of its series' natural size is rounding noise.
-_ZERO = 1e-13
-
-
-def _ratio(numerator: Vector, variance: Vector) -> Vector:
-    """Return t*: ±inf for a variance of zero, and 0 if the numerator is zero too."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(numerator == 0, 0.0, numerator / np.sqrt(np.maximum(variance, 0.0)))
 
 
 @dataclass(frozen=True)
@@ -40,43 +32,45 @@ class Scheme:
             errors = jackknifed(self.sandwich, errors, unit if self.impose_null else unit[:0])
         return errors
 
-    def curves(self, unit: Matrix, se: float, t: float | None) -> Matrix:
-        """Return (n0, n1, v0, v1, v2) for each draw, as `count_beyond` takes them.
-
-        They give t* at any observed t = (estimate − null) / se, or, more cheaply, at one `t`.
-        """
-        if t is None and self.impose_null:
-            errors = self._errors(unit, np.array([[0.0], [1.0]]), np.array([1 / se, 0.0]))
-        else:
-            errors = self._errors(unit, np.array([[t or 0.0]]), np.array([1 / se]))
+    def _series(self, unit: Matrix, errors: Matrix, t: float | None) -> Matrix:
         forms, sizes = linear_forms(self.sandwich, unit, errors)
 
-        def finish(numerators: Matrix, variances: Matrix) -> Matrix:
-            out = np.zeros((5, numerators.shape[1]))
-            out[: len(numerators)], out[2 : 2 + len(variances)] = numerators, variances
-            for i, size in enumerate(sizes):
-                if (zero := out[2 + 2 * i] <= _ZERO * size).any():
-                    out[2 + 2 * i, zero] = out[3, zero] = 0.0
-                    out[i, zero & (out[i] ** 2 <= _ZERO * size)] = 0.0
-            return out
+        def finish(x: Matrix, variances: Matrix) -> Matrix:
+            curves = np.empty((5, len(x)))
+            fill_curves(x, variances, sizes, curves)
+            return curves if t is None else t_stars(curves, t)[None]
 
-        return self.draws.run(forms, finish, 5)
+        return self.draws.run(forms, finish, 5 if t is None else 1)
+
+    def curves(self, unit: Matrix, se: float) -> Matrix:
+        """Return (n0, n1, v0, v1, v2) for each draw, as `count_beyond` takes them.
+
+        They give t* at any observed t = (estimate − null) / se.
+        """
+        count = 1 + self.impose_null
+        errors = self._errors(
+            unit, np.array([[0.0], [1.0]])[:count], np.array([1 / se, 0.0])[:count]
+        )
+        return self._series(unit, errors, None)
+
+    def at(self, unit: Matrix, se: float, t: float) -> Vector:
+        """Return each draw's t* for one observed t, at half the cost of the curves."""
+        return self._series(unit, self._errors(unit, np.array([[t]]), np.array([1 / se])), t)[0]
 
     def joint(self, unit: Matrix, gaps: Vector) -> Vector:
         """Return each draw's F* = N'V⁻¹N / q; inf where V is singular, or 0 if N is zero too."""
         q, errors = len(unit), self._errors(unit, gaps[None], np.ones(1))
         forms, sizes = linear_forms(self.sandwich, unit, errors)
         rows, columns = np.tril_indices(q)
-        floor = _ZERO * sizes.max()
+        floor = ZERO * sizes.max()
 
-        def finish(numerators: Matrix, variances: Matrix) -> Matrix:
-            matrices = np.zeros((numerators.shape[1], q, q))
+        def finish(x: Matrix, variances: Matrix) -> Matrix:
+            matrices = np.zeros((len(x), q, q))
             matrices[:, rows, columns] = variances.T / np.where(rows == columns, 1, 2)
             values, vectors = np.linalg.eigh(matrices)
-            turned = np.einsum("id,dij->dj", numerators, vectors)
-            zero = values <= floor
-            turned[zero & (turned**2 <= floor)] = 0.0
-            return np.square(_ratio(turned, np.where(zero, 0.0, values))).mean(axis=1)[None]
+            turned = np.einsum("di,dij->dj", x[:, :q], vectors) ** 2
+            singular = np.where(turned > floor, np.inf, 0.0)
+            return np.divide(turned, values, singular, where=values > floor).mean(axis=1)[None]
 
         return self.draws.run(forms, finish, 1)[0]
 
@@ -84,12 +78,7 @@ class Scheme:
 def t_stars(curves: Matrix, t: float) -> Vector:
     """Return each draw's t* under the null value whose observed statistic is t."""
     out = np.empty(curves.shape[1])
-    for first in range(0, len(out), 16_384):
-        n0, n1, v0, v1, v2 = curves[:, first : first + 16_384]
-        numerator, variance = n0 + n1 * t, v0 + t * (v1 + t * v2)
-        zero = variance <= _ZERO * (v0 + t * t * v2)
-        numerator[zero & (numerator**2 <= _ZERO * (n0**2 + (n1 * t) ** 2))] = 0.0
-        out[first : first + 16_384] = _ratio(numerator, np.where(zero, 0.0, variance))
+    fill_t_stars(curves, t, out)
     return out
 
 
@@ -107,6 +96,6 @@ def p_value(draws: Vector, observed: float, alternative: str) -> tuple[float, in
     if alternative == "two-sided":
         draws, observed = np.abs(draws), abs(observed)
     slack = TIE * max(abs(observed), 1e-3)
-    above, below = (draws > observed + slack).sum(), (draws < observed - slack).sum()
+    above, below = map(np.count_nonzero, (draws > observed + slack, draws < observed - slack))
     p = share(np.array([above, below, above]), len(draws), alternative)
     return float(p), int(len(draws) - above - below)

@@ -1,0 +1,96 @@
+"""Solve a design in memory: on its rows, or with few clusters on compressed ones."""
+
+from dataclasses import replace
+from threading import Lock
+from typing import Any
+
+from fastsandwich.frontend.design import Design
+from fastsandwich.inference.compress import triangles
+from fastsandwich.inference.dof import KnownErrors
+from fastsandwich.inference.solution import Solution, Tally, find_intercept, solve
+from fastsandwich.inference.variance import Variance
+from fastsandwich.inference.weights import make_weights
+from fastsandwich.model import Choices, Model, check_tolerance, reclustered, row_series
+
+# Below this many rows, or this factor of shrinking, compression does not pay.
+_LEAST_ROWS, _LEAST_SHRINKING = 5_000, 8
+
+
+class _RealRows:
+    """A design that waits to be solved until something needs its rows one by one."""
+
+    _solving = Lock()
+
+    def __init__(self, design: Design, tol: float) -> None:
+        self._design, self._tol = design, tol
+        self._solution: Solution | None = None
+
+    def solved(self) -> tuple[Design, Solution]:
+        with self._solving:
+            if self._solution is None:
+                # On a copy: an interrupt must not leave the columns half overwritten.
+                solution = solve(self._design.columns.copy(), None, [], self._tol)
+                self._design, self._solution = (
+                    replace(self._design, columns=solution.data),
+                    solution,
+                )
+        return self._design, self._solution
+
+
+class _CompressedModel(Model):
+    """A clustered model on a triangle for each cluster, which takes one pass over the rows."""
+
+    def __init__(
+        self,
+        design: Design,
+        solution: Solution,
+        choices: Choices,
+        rows: _RealRows,
+        variance: Variance | None = None,
+    ) -> None:
+        self._rows = rows
+        super().__init__(design, solution, choices, variance)
+
+    def on_rows(self, what: str = "", cure: str = "") -> Model:
+        return Model(*self._rows.solved(), self.choices)
+
+    def by_row(self, name: str) -> Any:
+        return row_series(*self._rows.solved(), name)
+
+    def _under(self, choices: Choices) -> Model:
+        if isinstance(choices.dof, KnownErrors):
+            return Model(*self._rows.solved(), choices)
+        return _CompressedModel(self.design, self.solution, choices, self._rows, self.variance)
+
+    def _reclustered(self, cluster: Any, choices: Choices) -> Model:
+        return reclustered(*self._rows.solved(), cluster, choices)
+
+
+def _compressed(design: Design, choices: Choices, tol: float) -> Model | None:
+    """Return the model on compressed rows, where that is faster and no less accurate."""
+    (width, n), clusters = design.columns.shape, design.clusters
+    plain = design.weights is None and not design.absorbed and len(clusters) == 1
+    if not plain or n < max(_LEAST_ROWS, _LEAST_SHRINKING * width * len(clusters[0].labels)):
+        return None
+    if (j := find_intercept(design.columns[:-1])) is None or isinstance(choices.dof, KnownErrors):
+        return None
+    columns, codes = triangles(design.columns, clusters[0].codes, len(clusters[0].labels))
+    ones = columns[j] / design.columns[j, 0]
+    solution = solve(columns, None, [], tol, Tally(ones, ones, j, n))
+    # An ill-conditioned design gains digits from a refinement on the real rows.
+    if solution.ill_conditioned:
+        return None
+    grouping = replace(clusters[0], codes=codes)
+    small = replace(design, columns=solution.data, clusters=(grouping,))
+    return _CompressedModel(small, solution, choices, _RealRows(design, tol))
+
+
+def build_model(design: Design, choices: Choices, collinear_tol: float) -> Model:
+    """Solve a design, and warn of the columns that were dropped."""
+    check_tolerance(collinear_tol)
+    weights = make_weights(design.weights, choices.weight_type, bool(design.clusters))
+    if (model := _compressed(design, choices, collinear_tol)) is None:
+        solution = solve(design.columns, weights, [g.codes for g in design.absorbed], collinear_tol)
+        model = Model(replace(design, columns=solution.data), solution, choices)
+    model.warn_of_dropped()
+    return model
