@@ -152,7 +152,7 @@ def matched_dof(sandwich: Sandwich, loadings: Matrix, rule: Rule) -> Vector:
     unit, omega = units(loadings), _error_model(sandwich, rule)
     dof = np.full(len(unit), np.nan)
     if omega.variance is None:
-        step = max(1, 500_000 // len(sandwich.solution.full_data) ** 2)
+        step = 5 * max(1, 100_000 // len(sandwich.solution.full_data) ** 2)
         for first in range(0, len(unit), step):
             if fused := fused_traces(sandwich, unit[first : first + step]):
                 dof[first : first + step] = fused[0] ** 2 / fused[1]

@@ -27,7 +27,7 @@ class Factorisation(NamedTuple):
 
 def row_spans(n: int, k: int) -> list[tuple[int, int]]:
     """Cut n rows of k columns into spans that are each worth a thread's while."""
-    return threads.spans(n, max(4 * k, 2_000_000 // (k * k + 8)), 32 if k < 50 else 8)
+    return threads.spans(n, max(4 * k, 2_000_000 // (k * k + 8)), 8)
 
 
 def triangle(data: Matrix) -> Matrix:

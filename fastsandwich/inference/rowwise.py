@@ -1,12 +1,12 @@
 """The heteroskedasticity-consistent sandwiches: each row is scaled by f_i = (1 − h_i)^(−power)."""
 
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from fastsandwich import threads
-from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.inference.estimators import Estimator
 from fastsandwich.inference.factorise import row_spans
 from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
@@ -31,6 +31,14 @@ def _residual_variances(solution: Solution, w: Vector, qwq: Matrix | None) -> Ve
         for column in q:
             spread += 2 * column * (f @ (f.T @ (w * column)))
     return 1 - 2 * solution.leverage + spread / w
+
+
+@lru_cache(maxsize=8)
+def _packed_entries(k: int) -> Codes:
+    """Return where each entry of a symmetric matrix stands in its upper triangle, read by rows."""
+    entries = np.zeros((k, k), dtype=np.int64)
+    entries[np.triu_indices(k)] = np.arange(k * (k + 1) // 2)
+    return np.maximum(entries, entries.T)
 
 
 class RowSandwich(Sandwich):
@@ -58,16 +66,16 @@ class RowSandwich(Sandwich):
 
         def part(span: tuple[int, int]) -> Matrix:
             rows, sums = slice(*span), np.zeros((2, len(q), len(q)))
-            gap = 1 - h[rows]
+            gap = np.subtract(1, h[rows], out=self._factors[rows])
             if np.count_nonzero(singular := gap < SINGULAR):
                 lost = q[:, rows][:, singular]
                 sums[1] = lost @ lost.T
             if variances is not None:
-                gap = np.where(singular, 0.0, variances[rows])
+                gap[:] = np.where(singular, 0.0, variances[rows])
             powers = power(h[rows] / mean, top / mean) if callable(power) else power
-            self._factors[rows] = factors = inverse_power(gap, powers)
+            factors = inverse_power(gap, powers, out=gap)
             if self.copies is not None:
-                factors /= np.sqrt(self.copies[rows])
+                factors = factors / np.sqrt(self.copies[rows])
             row_meat(q, solution.residuals, factors, *span, sums[0])
             return sums
 
@@ -77,14 +85,17 @@ class RowSandwich(Sandwich):
         return self.solution.plain_weights(loadings) * self._factors
 
     def traces(self, loadings: Matrix) -> tuple[Matrix, Matrix] | None:
-        if self.solution.effects or self.copies is not None:
+        q, m = self.solution.q, len(loadings)
+        # The kernel takes five contrasts at a time, which is a waste on one of a wide design.
+        if self.solution.effects or self.copies is not None or (m < 3 and len(q) > 20):
             return None
-        q, h = self.solution.q, self.solution.leverage
+        h, entries = self.solution.leverage, _packed_entries(len(q))
 
         def part(span: tuple[int, int]) -> tuple[Matrix, Matrix]:
-            sums, grams = np.zeros((len(loadings), 3)), np.zeros((len(loadings), len(q), len(q)))
+            sums, grams = np.zeros((m, 3)), np.zeros((-(-m // 5), entries[-1, -1] + 2, 5))
             row_traces(q, h, self._factors, loadings, *span, sums, grams)
             return sums, grams
 
         sums, grams = zip(*threads.run(part, row_spans(len(h), len(q))), strict=True)
-        return reduce(np.add, sums), reduce(np.add, grams)
+        packed = reduce(np.add, grams).swapaxes(1, 2).reshape(-1, entries[-1, -1] + 2)
+        return reduce(np.add, sums), packed[:m].take(entries, axis=1)

@@ -23,16 +23,14 @@ SINGULAR = 1e-11
 _MAX_SUM_CELLS = 50_000_000
 
 
-def inverse_power(gap: Vector, power: float | Vector) -> Vector:
+def inverse_power(gap: Vector, power: float | Vector, out: Vector | None = None) -> Vector:
     """Return gap^(−power), and zero where the gap is singular."""
-    if isinstance(power, float) and power == 0:
-        return (gap >= SINGULAR).astype(float)
-    factors = np.maximum(gap, SINGULAR)
+    singular, factors = gap < SINGULAR, np.maximum(gap, SINGULAR, out=out)
     if isinstance(power, float) and power == 0.5:
         np.reciprocal(np.sqrt(factors, out=factors), out=factors)
     else:
         factors **= -power
-    factors[gap < SINGULAR] = 0.0
+    factors[singular] = 0.0
     return factors
 
 

@@ -64,8 +64,10 @@ def fold(r: Matrix, block: Matrix, length: int) -> None:
             s1 = (r[j + 1, c] + (p1 + s0 * g01) / heads[1]) / pivots[1]
             s2 = (r[j + 2, c] + (p2 + s0 * g02 + s1 * g12) / heads[2]) / pivots[2]
             s3 = (r[j + 3, c] + (p3 + s0 * g03 + s1 * g13 + s2 * g23) / heads[3]) / pivots[3]
-            for i in range(4):
-                r[j + i, c] += (s0, s1, s2, s3)[i] * heads[i]
+            r[j, c] += s0 * heads[0]
+            r[j + 1, c] += s1 * heads[1]
+            r[j + 2, c] += s2 * heads[2]
+            r[j + 3, c] += s3 * heads[3]
             for t in range(length):
                 front = s0 * block[j, t] + s1 * block[j + 1, t]
                 block[c, t] += front + s2 * block[j + 2, t] + s3 * block[j + 3, t]

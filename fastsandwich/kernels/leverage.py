@@ -52,45 +52,34 @@ def row_traces(
 ) -> None:
     """Add the sums of T = diag(a²) − BB' for each contrast l, over rows start to stop.
 
-    Here a_i = f_i q_i'l and b_i = a_i q_i. Row c of `sums` gains Σ T_ii, Σ T_ii² and Σ |b_i|⁴,
-    and grams[c] gains B'B.
+    Here a_i = f_i q_i'l and b_i = a_i q_i. Row c of `sums` gains Σ T_ii, Σ T_ii² and Σ |b_i|⁴.
+    grams[c // 5, :, c % 5] gains B'B, packed as in `add_five_grams`.
     """
     k, count = q.shape[0], loadings.shape[0]
-    b, a = np.empty((k, BLOCK)), np.zeros((5, BLOCK))
-    packed = np.zeros(((count + 4) // 5, k * (k + 1) // 2 + 1, 5))
+    a = np.empty((5, BLOCK))
+    for i in range(5):
+        for t in range(BLOCK):
+            a[i, t] = 0.0
     for first in range(start, stop, BLOCK):
         length = min(BLOCK, stop - first)
         h_part, f_part = h[first:], factors[first:]
-        for group in range(0, count, 5):
-            size = min(5, count - group)
-            for i in range(size):
-                c, lead = group + i, np.int64(0)
-                # A coefficient's loading is a row of a triangle.
-                while lead < k and loadings[c, lead] == 0.0:
-                    lead += 1
-                add_combination(q, first, loadings[c], lead, k, 0.0, a[i, :length])
-                if size < 3:
-                    for j in range(k):
-                        column = q[j, first:]
-                        for t in range(length):
-                            b[j, t] = a[i, t] * f_part[t] * column[t]
-                    add_gram(b, length, grams[c])
-                trace = squares = overlap = 0.0
-                for t in range(length):
-                    a[i, t] = square = (a[i, t] * f_part[t]) ** 2
-                    diagonal, reach = square * (1.0 - h_part[t]), square * h_part[t]
-                    trace += diagonal
-                    squares += diagonal * diagonal
-                    overlap += reach * reach
-                sums[c, 0] += trace
-                sums[c, 1] += squares
-                sums[c, 2] += overlap
-            if size >= 3:
-                add_five_grams(q, first, length, a, packed[group // 5])
-    for c in range(count):
-        e = 0
-        for i in range(k):
-            for j in range(i, k):
-                grams[c, i, j] += packed[c // 5, e, c % 5]
-                e += 1
-        mirror(grams[c])
+        for c in range(count):
+            # A coefficient's loading is a row of a triangle.
+            lead, row = k, a[c % 5, :length]
+            for j in range(k):
+                if lead == k and loadings[c, j] != 0.0:
+                    lead = j
+            add_combination(q, first, loadings[c], lead, k, 0.0, row)
+            trace = squares = overlap = 0.0
+            for t in range(length):
+                weight = row[t] * f_part[t]
+                row[t] = square = weight * weight
+                diagonal, reach = square * (1.0 - h_part[t]), square * h_part[t]
+                trace += diagonal
+                squares += diagonal * diagonal
+                overlap += reach * reach
+            sums[c, 0] += trace
+            sums[c, 1] += squares
+            sums[c, 2] += overlap
+            if c % 5 == 4 or c == count - 1:
+                add_five_grams(q, first, length, a, grams[c // 5])
