@@ -11,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import lru_cache
 from numbers import Integral
-from threading import local
-from typing import TypeVar
+from threading import Lock, local
+from typing import Any, TypeVar
 
 from fastsandwich.errors import FastSandwichError
 
@@ -67,6 +67,44 @@ def alone() -> Iterator[None]:
         yield
     finally:
         _this_thread.alone = before
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any caller is inside. The setting is the process's."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = Lock(), 0
+        self._libraries: Any = None
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._libraries is None:
+                from threadpoolctl import ThreadpoolController
+
+                self._libraries = ThreadpoolController().select(user_api="blas")
+            if not self._callers:
+                self._limit = self._libraries.limit(limits=1)
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
+
+
+@lru_cache(maxsize=1)
+def _serial_blas(process: int) -> _SerialBlas:
+    return _SerialBlas()
+
+
+def serial_blas() -> _SerialBlas:
+    """Return the context for many small LAPACK calls, or for BLAS calls on our own threads.
+
+    BLAS's threads would spin against ours, and slow a small factorisation tenfold.
+    """
+    return _serial_blas(os.getpid())
 
 
 def _take(waiting: deque[Task]) -> Task | None:

@@ -39,13 +39,13 @@ class _Run:
     """Checked options and one set of draws, for any number of hypotheses."""
 
     def __init__(self, model: Model, options: Options) -> None:
+        if not model.design.clusters:
+            model = model.on_rows("The bootstrap without clusters", "Pass cluster=, or fit")
         if model.sandwich is None or model.estimator.kind == "max":
             raise FastSandwichError(
                 "The wild bootstrap studentises with a one-way HC or CR estimator, and has no "
                 "classical, max or multiway form. Call using(vcov=...) or using(cluster=...)."
             )
-        if not model.design.clusters:
-            model = model.on_rows("The bootstrap without clusters", "Pass cluster=, or fit")
         self.model, self.ci = model, options.ci
         self.alternative = choose("alternative", options.alternative, ALTERNATIVES)
         self.level = model.level if options.level is None else check_level(options.level)

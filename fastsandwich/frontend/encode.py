@@ -39,6 +39,34 @@ def stack(columns: Sequence[Vector | float], rows: Codes | None, n: int) -> Matr
     return out
 
 
+def _cells(factors: list[pd.Categorical], n: int) -> tuple[Codes, Codes]:
+    """Return each row's combination of levels, and one row that has each combination."""
+    cells = np.zeros(n, dtype=np.int64)
+    for factor in factors:
+        cells = dtypes.label_codes(pd.Series(cells * len(factor.categories) + factor.codes))[0]
+    examples = np.empty(cells.max() + 1, dtype=np.int64)
+    examples[cells] = np.arange(n)
+    return cells, examples
+
+
+def _expand(table: Matrix, cells: Codes, numbers: list[list[Vector]], last: Vector) -> Matrix:
+    """Return each column of the table at the rows' cells, times its numbers; then `last`."""
+    out = np.empty((len(table) + 1, len(cells)))
+    out[-1] = last
+
+    def fill(span: tuple[int, int]) -> None:
+        part = slice(*span)
+        for column, values, factors in zip(out[:-1, part], table, numbers, strict=True):
+            values.take(cells[part], out=column, mode="clip")
+            # An infinite product is reported later, by name.
+            with np.errstate(all="ignore"):
+                for factor in factors:
+                    column *= factor[part]
+
+    threads.run(fill, threads.spans(len(cells), 30_000, len(cells)))
+    return out
+
+
 class Encoder:
     """Encodes the rows of a fit, and later rows in the same way."""
 
@@ -89,9 +117,9 @@ class Encoder:
 
     def _settle(self, factor: Factor, values: pd.Categorical) -> pd.Categorical:
         """Return the values on the fitted rows' levels."""
-        values = values.remove_unused_categories()
-        levels = self._levels.setdefault(factor, values.categories)
-        if len(unseen := values.categories.difference(levels, sort=False)):
+        used = values.categories[np.bincount(values.codes, minlength=len(values.categories)) > 0]
+        levels = self._levels.setdefault(factor, used)
+        if len(unseen := used.difference(levels, sort=False)):
             raise FastSandwichError(
                 f"{factor.label!r} has levels that the fit never saw: {listing(unseen)}. "
                 "Leave out those rows."
@@ -121,31 +149,52 @@ class Encoder:
             names = ["Intercept"] * constant + [term[0].label for term in formula.terms]
             return stack([*[1.0] * constant, *vectors, last], rows, n), names
         part = slice(None) if rows is None else rows
-        matrix, names = self._materialise(values, part, n)
+        values = {factor: self._cut(factor, value, part) for factor, value in values.items()}
+        self.check_size(n)
         skip = int(bool(formula.absorbed))
-        return stack([*matrix.T[skip:], last[part]], None, n), names[skip:]
+        if not n or any(isinstance(value, Basis) for value in values.values()):
+            matrix, names, _ = self._materialise(values, n)
+            return stack([*matrix.T[skip:], last[part]], None, n), names[skip:]
+        # formulaic codes one row of each cell, with every number at 1. The rest is a lookup.
+        cells, examples = _cells(
+            [v.values for v in values.values() if isinstance(v, Categorical)], n
+        )
+        ones = np.ones(len(examples))
+        small: dict[Factor, Regressor] = {
+            factor: replace(v, values=v.values[examples]) if isinstance(v, Categorical) else ones
+            for factor, v in values.items()
+        }
+        table, names, terms = self._materialise(small, len(examples))
+        numbers = [[v for f in term if isinstance(v := values[f], np.ndarray)] for term in terms]
+        return _expand(table.T[skip:].copy(), cells, numbers[skip:], last[part]), names[skip:]
+
+    def _cut(self, factor: Factor, value: Regressor, rows: Codes | slice) -> Regressor:
+        if isinstance(value, Categorical):
+            return replace(value, values=self._settle(factor, value.values[rows]))
+        if isinstance(value, Basis):
+            return replace(value, columns={key: c[rows] for key, c in value.columns.items()})
+        return value[rows]
 
     def _materialise(
-        self, values: dict[Factor, Regressor], rows: Codes | slice, n: int
-    ) -> tuple[Matrix, list[str]]:
-        """Have formulaic code the categories and multiply out the interactions."""
+        self, values: dict[Factor, Regressor], n: int
+    ) -> tuple[Matrix, list[str], list[list[Factor]]]:
+        """Have formulaic code the terms; return the columns, their names and their factors."""
         from formulaic import FactorValues, ModelSpec
         from formulaic.transforms import C
 
         context: dict[str, Any] = {}
         keys = {factor: f"_factor{i}_" for i, factor in enumerate(values)}
         for factor, value in values.items():
+            marked: Any = value
             if isinstance(value, Categorical):
-                settled = pd.Series(self._settle(factor, value.values[rows]))
-                cut: Any = C(settled, value.contrasts, spans_intercept=value.spans_intercept)
+                marked = C(
+                    pd.Series(value.values), value.contrasts, spans_intercept=value.spans_intercept
+                )
             elif isinstance(value, Basis):
-                cut = FactorValues({key: column[rows] for key, column in value.columns.items()})
+                marked = FactorValues(value.columns)
                 if value.metadata is not None:
-                    cut = FactorValues(cut.__wrapped__, replace(value.metadata, column_names=None))
-            else:
-                cut = value[rows]
-            context[keys[factor]] = cut
-        self.check_size(n)
+                    marked = FactorValues(value.columns, replace(value.metadata, column_names=None))
+            context[keys[factor]] = marked
         terms = [":".join(keys[factor] for factor in term) for term in self.formula.terms]
         labels = {key: factor.label for factor, key in keys.items()}
 
@@ -161,7 +210,13 @@ class Encoder:
             raise FastSandwichError(
                 f"Cannot code the terms: {relabel(str(error))} Check the levels that C() names."
             ) from error
-        return np.asarray(matrix), [relabel(name) for name in matrix.model_spec.column_names]
+        spec = matrix.model_spec
+        factors = [
+            [factor for factor, key in keys.items() if key in {f.expr for f in term.factors}]
+            for term, positions in spec.term_indices.items()
+            for _ in positions
+        ]
+        return np.asarray(matrix), [relabel(name) for name in spec.column_names], factors
 
     def __call__(self, new_data: Any) -> NewRows:
         for factor in (*self.formula.factors, *self.formula.offsets):

@@ -8,6 +8,7 @@ row comes with its origin: an old row whose labels it takes.
 
 import numpy as np
 
+from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.inference.condensed import condense, condense_spans
 from fastsandwich.inference.groups import by_size, members, sort_rows
@@ -50,12 +51,7 @@ def compress(data: Matrix, clusters: Codes, cells: Codes | None) -> tuple[Matrix
     return np.hstack([heads, rows]), np.concatenate([members(cells), origins[codes]])
 
 
-def compress_weighted(data: Matrix, w: Vector, cells: Codes) -> tuple[Matrix, Vector, Codes]:
-    """Compress unscaled columns A and their weights, keeping A'A, A'WA and A'W²A in each cell.
-
-    Sampling weights need all three. This is block Gauss quadrature: the new weights are the
-    eigenvalues of W on the span of [A WA], and the new rows are A along its eigenvectors.
-    """
+def _quadrature(data: Matrix, w: Vector, cells: Codes) -> tuple[Matrix, Vector, Codes]:
     order, starts = sort_rows(cells, int(cells.max()) + 1)
     sizes, width = np.diff(starts), 2 * len(data)
     short = np.flatnonzero(sizes[cells] <= width)
@@ -68,5 +64,32 @@ def compress_weighted(data: Matrix, w: Vector, cells: Codes) -> tuple[Matrix, Ve
         _, roots, turn = np.linalg.svd(np.linalg.qr(frame * np.sqrt(weights), mode="r"))
         turned = (turn @ r[..., : len(data)]).reshape(-1, len(data))
         parts.append((turned.T, np.maximum(roots.ravel() ** 2, w.min()), rows[:, :width].ravel()))
-    columns, new_weights, origins = zip(*parts, strict=True)
-    return np.hstack(columns), np.concatenate(new_weights), np.concatenate(origins)
+    return _joined(parts)
+
+
+def _joined(parts: list[tuple[Matrix, Vector, Codes]]) -> tuple[Matrix, Vector, Codes]:
+    columns, weights, origins = zip(*parts, strict=True)
+    return np.hstack(columns), np.concatenate(weights), np.concatenate(origins)
+
+
+def compress_weighted(data: Matrix, w: Vector, cells: Codes) -> tuple[Matrix, Vector, Codes]:
+    """Compress unscaled columns A and their weights, keeping A'A, A'WA and A'W²A in each cell.
+
+    Sampling weights need all three. This is block Gauss quadrature: the new weights are the
+    eigenvalues of W on the span of [A WA], and the new rows are A along its eigenvectors.
+    """
+
+    def part(span: tuple[int, int]) -> tuple[Matrix, Vector, Codes]:
+        rows = slice(*span)
+        columns, weights, origins = _quadrature(data[:, rows], w[rows], cells[rows])
+        return columns, weights, origins + span[0]
+
+    # A cell's share of a span should fit in cache, and still shrink a good deal.
+    least = (int(cells.max()) + 1) * max(20_000 // len(data), 32 * len(data))
+    spans = threads.spans(len(w), least, len(w))
+    with threads.serial_blas():
+        columns, weights, origins = _joined(threads.run(part, spans))
+        if len(spans) == 1:
+            return columns, weights, origins
+        columns, weights, again = _quadrature(columns, weights, cells[origins])
+    return columns, weights, origins[again]

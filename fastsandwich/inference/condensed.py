@@ -6,7 +6,8 @@ can stand as the triangle of its QR. No cluster then has more than k + 1 rows, a
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from contextlib import nullcontext
+from functools import lru_cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -71,9 +72,15 @@ def _apply(
     kernels.apply_series(q, starts, series, out, left)
     for positions in by_size(starts, left):
         rows = q.T[positions]
-        values, vectors = np.linalg.eigh(rows @ rows.transpose(0, 2, 1))
-        turned = vectors.transpose(0, 2, 1) @ rows
-        out.T[positions] = vectors @ (function(values)[..., None] * turned)
+        with threads.serial_blas() if rows.shape[1] > kernels.SERIES_ROWS else nullcontext():
+            blocks = rows @ rows.transpose(0, 2, 1)
+            # A constant needs the eigenvalues just to find a 1, which a small norm rules out.
+            if not series[1:].any() and np.square(blocks).sum(axis=(1, 2)).max() < 0.99:
+                out.T[positions] = series[0] * rows
+                continue
+            values, vectors = np.linalg.eigh(blocks)
+            turned = vectors.transpose(0, 2, 1) @ rows
+            out.T[positions] = vectors @ (function(values)[..., None] * turned)
         singular = turned[1 - values < SINGULAR]
         lost += singular.T @ singular
     return out, lost
@@ -92,6 +99,7 @@ class ClusterSandwich(Sandwich):
         cuts = [stop for _, stop in threads.spans(len(codes), _SPAN_CELLS // 4 // len(data))]
         edges = sorted({0, *np.searchsorted(self._sorted.starts, cuts).tolist()})
         self._runs = list(zip(edges[:-1], edges[1:], strict=True))
+        self._real_rows = solution.nobs if solution.tally else data.shape[1]
         self._kept: dict[tuple[int, int], _Piece] = {}
 
         def part(run: tuple[int, int]) -> tuple[Matrix, Matrix]:
@@ -119,7 +127,7 @@ class ClusterSandwich(Sandwich):
         )
         piece = _Piece(rows, starts, adjusted, lost)
         # Tiny clusters do not shrink, and keeping them would triple the memory.
-        if 4 * rows.shape[1] * len(self._runs) <= max(self._basis.shape[1], 20_000):
+        if 4 * rows.shape[1] * len(self._runs) <= max(self._real_rows, 20_000):
             self._kept[run] = piece
         return piece
 
@@ -161,11 +169,15 @@ class ClusterSandwich(Sandwich):
             return None
         padded, width = self._padded(loadings), len(self._basis)
 
-        def part(run: tuple[int, int]) -> tuple[Matrix, Matrix]:
-            rows, starts, adjusted, _ = self._piece(run)
-            sums, grams = np.zeros((len(padded), 3)), np.zeros((len(padded), width, width))
-            kernels.cluster_traces(rows[:-1], adjusted, starts, padded, sums, grams)
+        def part(runs: list[tuple[int, int]], chosen: Matrix) -> tuple[Matrix, Matrix]:
+            sums, grams = np.zeros((len(chosen), 3)), np.zeros((len(chosen), width, width))
+            for rows, starts, adjusted, _ in map(self._piece, runs):
+                kernels.cluster_traces(rows[:-1], adjusted, starts, chosen, sums, grams)
             return sums, grams
 
-        sums, grams = zip(*threads.run(part, self._runs), strict=True)
-        return np.add.reduce(sums), np.add.reduce(grams)
+        if 1 < len(self._runs) == len(self._kept) and self.n_clusters < 4 * width:
+            # The grams outweigh so few clusters, so the threads share out the contrasts.
+            halves = threads.run(partial(part, self._runs), np.array_split(padded, 2))
+            return np.vstack([half[0] for half in halves]), np.vstack([half[1] for half in halves])
+        sums, grams = zip(*threads.run(lambda run: part([run], padded), self._runs), strict=True)
+        return reduce(np.add, sums), reduce(np.add, grams)

@@ -7,6 +7,7 @@ eigenproblem has the smaller of U's two dimensions. Clusters of one shape are so
 
 import numpy as np
 
+from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.inference.groups import sort_rows
@@ -18,7 +19,7 @@ from fastsandwich.inference.solution import Solution
 MAX_WORK = 1e11
 # A cluster with more nested levels than this is reduced, not solved in a batch.
 MANY_LEVELS = 30
-_BATCH_CELLS = 2_000_000
+_BATCH_CELLS = 50_000
 
 
 def local_levels(factor: Codes, codes: Codes) -> tuple[Codes, Codes]:
@@ -77,21 +78,29 @@ class LowRankSandwich(Sandwich):
                 self._fwq = f.T @ (q * self._w).T
                 self._fwf = np.bincount(f.indices, self._w * f.data**2)
 
-        k = len(solution.q)
-        self._adjusted, self.lost = np.empty_like(solution.q), np.zeros((k, k))
+        k, batches = len(solution.q), []
+        self._adjusted = np.empty_like(solution.q)
         shapes = sizes * (levels.max() + 1) + levels
         by_shape = np.argsort(shapes, kind="stable")
         for group in np.split(by_shape, np.flatnonzero(np.diff(shapes[by_shape])) + 1):
-            size, n_levels = sizes[group[0]], levels[group[0]]
-            if reduced[group[0]]:
-                for s in group:
-                    rows = order[starts[s] : starts[s + 1]]
-                    self._adjusted.T[rows] = self._adjust_reduced(rows)
-                continue
-            step = max(1, _BATCH_CELLS // (size * (n_levels + len(q))))
-            for first in range(0, len(group), step):
-                rows = order[starts[group[first : first + step], None] + np.arange(size)]
-                self._adjusted.T[rows] = self._adjust(rows, n_levels)
+            cells = sizes[group[0]] * (levels[group[0]] + len(q))
+            step = 1 if reduced[group[0]] else max(1, _BATCH_CELLS // cells)
+            batches += [group[first : first + step] for first in range(0, len(group), step)]
+
+        def part(batch: Codes) -> Matrix:
+            rows = order[starts[batch, None] + np.arange(sizes[batch[0]])]
+            self._adjusted.T[rows], singular = (
+                self._adjust_reduced(rows[0])
+                if reduced[batch[0]]
+                else self._adjust(rows, levels[batch[0]])
+            )
+            return singular
+
+        with threads.serial_blas():
+            # Batches of a few small clusters are all Python, and threads would fight for the GIL.
+            large = work(sizes, widths) > 200_000 * len(batches)
+            singular = np.vstack(threads.run(part, batches) if large else list(map(part, batches)))
+        self.lost = singular.T @ singular
         scores = self.scores(np.eye(k))
         self.meat = scores @ scores.T
 
@@ -114,8 +123,8 @@ class LowRankSandwich(Sandwich):
         fwf = self._fwf[levels, None] * np.eye(n_levels)
         return np.block([[qwq, _transposed(fwq)], [fwq, fwf]])
 
-    def _adjust(self, rows: Codes, n_levels: int) -> Matrix:
-        """Return A_s Q_s for a batch of clusters of one shape."""
+    def _adjust(self, rows: Codes, n_levels: int) -> tuple[Matrix, Matrix]:
+        """Return A_s Q_s for a batch of clusters of one shape, and Q's singular part."""
         u = self._basis(rows, n_levels)
         width, root = u.shape[2], np.ones((1, 1, 1))
         if self._w is not None:
@@ -128,25 +137,25 @@ class LowRankSandwich(Sandwich):
         taken = u @ _transposed(v)
         if self._w is not None:
             taken = taken + _transposed(taken) - u @ self._moments(rows, n_levels) @ _transposed(u)
-        adjusted = self._solve(np.eye(u.shape[1]) - taken, u, v)
-        return (adjusted if frame is None else frame @ adjusted) / root
+        adjusted, singular = self._solve(np.eye(u.shape[1]) - taken, u, v)
+        return (adjusted if frame is None else frame @ adjusted) / root, singular
 
-    def _adjust_reduced(self, rows: Codes) -> Matrix:
-        """Return A_s Q_s for one weighted cluster with many nested levels."""
+    def _adjust_reduced(self, rows: Codes) -> tuple[Matrix, Matrix]:
+        """Return the same for one weighted cluster with many nested levels."""
         assert self._factor is not None and self._w is not None
         q, f = self.solution.full_data[:-1].T[rows], self._factor.data[rows]
         block, u, right, restore = reduce_block(q, f, self._local[rows], self._w[rows], self._qwq)
-        return restore(self._solve(block[None], u[None], right[None])[0])
+        adjusted, singular = self._solve(block[None], u[None], right[None])
+        return restore(adjusted[0]), singular
 
-    def _solve(self, blocks: Matrix, u: Matrix, right: Matrix) -> Matrix:
-        """Return block^(−power) · right for the regressors' columns, and add to `lost`."""
-        k, (gaps, vectors) = len(self.lost), np.linalg.eigh(blocks)
+    def _solve(self, blocks: Matrix, u: Matrix, right: Matrix) -> tuple[Matrix, Matrix]:
+        """Return block^(−power) · right for the regressors' columns, and U's singular part."""
+        k, (gaps, vectors) = len(self._adjusted), np.linalg.eigh(blocks)
         # Unequal weights make the block large, and its rounding error with it.
         gaps[gaps < SINGULAR * np.maximum(1.0, gaps[:, -1:] * 1e-3)] = 0.0
         turned = _transposed(vectors) @ right[..., :k]
         singular = (_transposed(vectors) @ u[..., :k])[gaps == 0]
-        self.lost += singular.T @ singular
-        return np.asarray(vectors @ (inverse_power(gaps, self._power)[..., None] * turned))
+        return vectors @ (inverse_power(gaps, self._power)[..., None] * turned), singular
 
     def row_weights(self, loadings: Matrix) -> Matrix:
         return loadings @ self._adjusted

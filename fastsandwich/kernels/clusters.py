@@ -165,7 +165,7 @@ def cluster_traces(
         part = starts[first : first + length + 1]
         a_part = a[0, part[0] : part[length]]
         for c in range(loadings.shape[0]):
-            add_combination(adjusted, part[0], loadings[c], np.int64(0), k, 0.0, a_part)
+            add_combination(adjusted, part[0], loadings[c], 0.0, a_part)
             segment_sums(a, a[0], part, alpha)
             segment_sums(q, a[0], part, b)
             for s in range(length):

@@ -58,10 +58,13 @@ def load(data: Matrix, start: int, length: int, block: Matrix) -> None:
 
 
 @kernel
-def add_combination(
-    data: Matrix, at: int, weights: Vector, first: int, stop: int, keep: float, target: Vector
-) -> None:
-    """Set the finite `target` to keep · target + Σ weights[j] data[j, at:], first ≤ j < stop."""
+def add_combination(data: Matrix, at: int, weights: Vector, keep: float, target: Vector) -> None:
+    """Set the finite `target` to keep · target + Σ weights[j] data[j, at:]."""
+    # A coefficient's loading is a row of a triangle, and starts with zeros.
+    first = stop = len(weights)
+    for j in range(stop):
+        if first == stop and weights[j] != 0.0:
+            first = j
     if first == stop:
         for t in range(len(target)):
             target[t] *= keep

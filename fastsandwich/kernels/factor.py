@@ -94,4 +94,4 @@ def orthogonalise(data: Matrix, start: int, stop: int, r: Matrix) -> None:
     for first in range(start, stop, BLOCK):
         for j in range(size):
             target = data[j, first : min(first + BLOCK, stop)]
-            add_combination(data, first, weights[j], np.int64(0), j, 1.0 / r[j, j], target)
+            add_combination(data, first, weights[j, :j], 1.0 / r[j, j], target)

@@ -9,8 +9,7 @@ from numba.extending import intrinsic
 LANES = 4
 
 
-@intrinsic
-def sum_lanes(
+def _sum_lanes(
     typing: Any, out: Any, at: Any, base: Any, base_at: Any, table: Any, starts: Any
 ) -> Any:
     """In a kernel, set out[at] to base[base_at] + Σ table[s] over a tuple, LANES entries wide.
@@ -33,3 +32,6 @@ def sum_lanes(
 
     index = types.int64
     return types.void(out, index, base, index, table, types.UniTuple(index, len(starts))), generate
+
+
+sum_lanes: Any = intrinsic(_sum_lanes)

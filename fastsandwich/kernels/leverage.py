@@ -55,8 +55,7 @@ def row_traces(
     Here a_i = f_i q_i'l and b_i = a_i q_i. Row c of `sums` gains Σ T_ii, Σ T_ii² and Σ |b_i|⁴.
     grams[c // 5, :, c % 5] gains B'B, packed as in `add_five_grams`.
     """
-    k, count = q.shape[0], loadings.shape[0]
-    a = np.empty((5, BLOCK))
+    count, a = loadings.shape[0], np.empty((5, BLOCK))
     for i in range(5):
         for t in range(BLOCK):
             a[i, t] = 0.0
@@ -64,12 +63,8 @@ def row_traces(
         length = min(BLOCK, stop - first)
         h_part, f_part = h[first:], factors[first:]
         for c in range(count):
-            # A coefficient's loading is a row of a triangle.
-            lead, row = k, a[c % 5, :length]
-            for j in range(k):
-                if lead == k and loadings[c, j] != 0.0:
-                    lead = j
-            add_combination(q, first, loadings[c], lead, k, 0.0, row)
+            row = a[c % 5, :length]
+            add_combination(q, first, loadings[c], 0.0, row)
             trace = squares = overlap = 0.0
             for t in range(length):
                 weight = row[t] * f_part[t]

@@ -32,13 +32,13 @@ def merged(merge: Merge, outcomes: Any) -> Any:
 
 def _leaf(frame: pd.DataFrame, work: Callable[[pd.DataFrame], Any]) -> pd.Series:
     box = np.empty(1, dtype=object)
-    with threads.alone():
+    with threads.alone(), threads.serial_blas():
         box[0] = work(frame)
     return pd.Series(box, dtype=object)
 
 
 def _branch(merge: Merge, *parts: Any) -> Any:
-    with threads.alone():
+    with threads.alone(), threads.serial_blas():
         return merged(merge, (p.iloc[0] if isinstance(p, pd.Series) else p for p in parts))
 
 

@@ -102,7 +102,7 @@ class _Projector:
         return merged(merge, ((len(d.index), work(self.block(d))) for d in designs))
 
     def series(self, name: str, frame: pd.DataFrame) -> pd.Series:
-        with threads.alone():
+        with threads.alone(), threads.serial_blas():
             parts = [row_series(design, self.block(design), name) for design in self.designs(frame)]
         return pd.concat(parts) if parts else pd.Series([], frame.index[:0], float, name)
 

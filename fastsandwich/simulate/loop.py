@@ -78,7 +78,7 @@ def _replicate(
         return part.stop - first
 
     firsts = range(0, reps, size)
-    with progress(reps, "replications") as advance:
+    with progress(reps, "replications") as advance, threads.serial_blas():
         for start in range(0, len(firsts), _BATCHES_PER_UPDATE):
             advance(sum(threads.run(work, firsts[start : start + _BATCHES_PER_UPDATE])))
     return {m: _summary(m, covered[j], reach[j]) for j, m in enumerate(methods)}

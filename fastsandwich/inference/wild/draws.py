@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -73,7 +74,8 @@ class Draws:
 
         spans = threads.spans(self.reps, block // 2 or 1, -(-self.reps // block) + 1)
         step = threads.thread_count() * max(1, min(16, 2**27 // (block * forms.linear.size)))
-        with progress(self.reps, "draws") as advance:
+        blas = nullcontext() if signs else threads.serial_blas()
+        with progress(self.reps, "draws") as advance, blas:
             for i in range(0, len(spans), step):
                 threads.run(part, batch := spans[i : i + step])
                 advance(batch[-1][1] - batch[0][0])
