@@ -1,52 +1,88 @@
-"""Measure speed and memory beside the peers, and print a Markdown table.
+"""Measure speed and memory beside the peers, and write the tables and the chart into the docs.
 
-Times are warm medians, from a data frame to the result. R's start-up and file reading are left
-out. A time is reported once the two answers agree. The exit status is 1 if a workload fails or
-its answers differ; a missed target does not change it.
+The exit status is 1 if a workload fails or its answers differ; a missed target does not change
+it. With --only or --scale, or where a row is skipped, the docs are left as they are.
 """
 
 import argparse
-import os
-import platform
 import sys
+import tempfile
 import traceback
+from pathlib import Path
 
-import fastsandwich as fs
-from bench.measure import Row, Unavailable
-from bench.workloads import workloads
+from bench import chart, coverage, pages, resources, scaling, speed
+from bench.data import Sizes
+from bench.measure import Unavailable
+from bench.scale_out import scale_out
+
+TABLES = {
+    "fits": speed.fits,
+    "bootstraps": speed.bootstraps,
+    "panels": speed.panels,
+    "awkward": speed.awkward,
+    "first-calls": resources.first_calls,
+    "scripts": resources.scripts,
+    "memory": resources.memory,
+    "growth": scaling.growth,
+    "floors": scaling.floors,
+    "scale-out": scale_out,
+    "simulation": coverage.simulation,
+    "replication": coverage.replication,
+}
 
 
-def show(*cells):
-    print("|", " | ".join(cells), "|", flush=True)
+def attempt(measure):
+    """Return the cells and how it went. One failure should not cost the remaining rows."""
+    try:
+        return list(measure() or ()), "done"
+    except Unavailable as reason:
+        return [f"skipped: {reason}"], "skipped"
+    except Exception as error:
+        traceback.print_exc()
+        return ["the answers differ" if isinstance(error, AssertionError) else "failed"], "failed"
+
+
+def run_table(table, only):
+    """Print the table as it fills; return its lines, and how its rows went."""
+    rows = [row for row in table.rows if only.lower() in row[0].lower()]
+    lines, outcomes = [pages.line(table.heads), pages.line(["---"] * len(table.heads))], set()
+    if rows:
+        print("", *lines, sep="\n")
+    for name, measure in rows:
+        cells, outcome = attempt(measure)
+        lines.append(pages.line([name, *cells]))
+        outcomes.add(outcome)
+        print(lines[-1], flush=True)
+    return lines, outcomes
 
 
 def main():
+    parts = [*list(TABLES)[:-1], "chart", "replication"]
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)} (default: all)")
     parser.add_argument("--only", default="", help="run the workloads whose name has this text")
     parser.add_argument("--scale", type=float, default=1, help="shrink the sizes, as with 0.01")
     options = parser.parse_args()
-    chosen = [pair for pair in workloads(options.scale) if options.only.lower() in pair[0].lower()]
-    if not chosen:
-        parser.error(f"no workload has {options.only!r} in its name")
-
-    print(f"fastsandwich {fs.__version__}, Python {platform.python_version()}, ", end="")
-    print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores\n")
+    if odd := set(options.parts) - set(parts):
+        parser.error(f"no part is named {odd.pop()!r}; choose from {', '.join(parts)}")
+    sizes, whole, outcomes = Sizes(options.scale), options.scale == 1 and not options.only, set()
+    print(pages.machine())
     if options.scale != 1:
-        print("The targets are set for the full sizes, not for these.\n")
-    show("Work; peer", "fastsandwich", "Peer", "Ratio", "Target", "Result")
-    show(*["---"] * 6)
-    status = 0
-    for name, measure in chosen:
-        try:
-            row = measure()
-        except Unavailable as reason:
-            row = Row("", result=f"skipped: {reason}")
-        except Exception as error:  # One failure should not cost the remaining rows.
-            traceback.print_exc()
-            differ = isinstance(error, AssertionError)
-            row, status = Row("", result="the answers differ" if differ else "failed"), 1
-        show(name, *row)
-    return status
+        print("The targets are set for the full sizes, not for these.")
+    for part in options.parts or parts:
+        if part != "chart":
+            lines, went = run_table(TABLES[part](sizes), options.only)
+            outcomes |= went
+            if whole and went == {"done"}:
+                pages.write(part, lines)
+        elif not options.only:
+            path = pages.CHART if whole else Path(tempfile.gettempdir(), pages.CHART.name)
+            cells, outcome = attempt(lambda path=path: chart.draw(sizes, path))
+            outcomes.add(outcome)
+            print("\nChart:", *(cells or [path]), flush=True)
+    if not outcomes:
+        parser.error(f"no workload has {options.only!r} in its name")
+    return int("failed" in outcomes)
 
 
 if __name__ == "__main__":

@@ -1,53 +1,54 @@
-"""Replications a second on the Angrist-Pischke design, against a loop over statsmodels.
+"""The coverage simulation: its rate against a loop over statsmodels, and the paper's tables."""
 
-Run `python -m bench.coverage`. The loop computes one interval; fastsandwich all twelve analytic
-rows of the paper's Table 1. Each side's best of three runs counts, after a warm-up.
-"""
-
-import timeit
-from collections.abc import Callable
+import time
 
 import numpy as np
-import statsmodels.api as sm
+from numpy.testing import assert_allclose
 
-from fastsandwich import set_threads, simulate
+from bench.measure import Table, require, timed, verdict
+from fastsandwich import simulate
 from fastsandwich.simulate.methods import WILD, paper_methods
-from fastsandwich.threads import thread_count
+from fastsandwich.simulate.replicate import replicate
 
 DESIGN = simulate.angrist_pischke()
 METHODS = [m for m in paper_methods(clustered=False, two_groups=True) if m.dof not in WILD]
 
 
-def with_statsmodels(reps: int) -> float:
+def _with_statsmodels(reps):
     """Return the coverage of HC2 with the normal quantile."""
-    sample = DESIGN.draw(np.random.default_rng(1), reps)
-    fits = (sm.OLS(y, sample.x).fit(cov_type="HC2") for y in sample.errors)
-    return float(np.mean([low <= 0 <= high for low, high in (fit.conf_int()[1] for fit in fits)]))
+    sample, ols = DESIGN.draw(np.random.default_rng(1), reps), require("statsmodels.api").OLS
+    fits = (ols(y, sample.x).fit(cov_type="HC2") for y in sample.errors)
+    return np.mean([low <= 0 <= high for low, high in (fit.conf_int()[1] for fit in fits)])
 
 
-def with_fastsandwich(reps: int) -> float:
-    """Return the same figure, from the table of all analytic rows."""
-    table = simulate.coverage(DESIGN, METHODS, reps=reps, seed=1)
-    return float(table["coverage"]["HC2", "normal"])
+def _rates(reps):
+    theirs, share = timed(lambda: _with_statsmodels(2_000))
+    ours, table = timed(lambda: simulate.coverage(DESIGN, METHODS, reps=reps, seed=1))
+    # Four Monte Carlo errors of the shorter run.
+    assert_allclose(table["coverage"]["HC2", "normal"], share, atol=4 * np.sqrt(0.15 / 2_000))
+    ours, theirs = reps / ours, 2_000 / theirs
+    ratio = ours / theirs
+    return (
+        f"{ours:,.0f} a second",
+        f"{theirs:,.0f}",
+        f"{ratio:,.0f}×",
+        verdict("200×", ratio >= 200),
+    )
 
 
-def measure(work: Callable[[int], float], reps: int) -> tuple[float, float]:
-    """Return the replications a second, and the coverage."""
-    share = work(reps)
-    return reps / min(timeit.repeat(lambda: work(reps), number=1, repeat=3)), share
+def simulation(sizes):
+    name = f"Angrist-Pischke replications, {len(METHODS)} intervals; statsmodels, one"
+    heads = ("Work; peer", "fastsandwich", "Peer", "Speed-up", "Target")
+    return Table(heads, [(name, lambda: _rates(sizes.count(1_000_000)))])
 
 
-def main() -> None:
-    """Print the comparison as a Markdown table."""
-    base, share = measure(with_statsmodels, 1_000)
-    print("| Tool | Replications a second | Ratio | HC2 coverage |\n|---|---|---|---|")
-    print(f"| statsmodels loop, one interval | {base:,.0f} | 1 | {share:.3f} |")
-    for count in sorted({1, thread_count()}):
-        set_threads(count)
-        rate, share = measure(with_fastsandwich, 300_000)
-        label = f"fastsandwich, {len(METHODS)} intervals, threads = {count}"
-        print(f"| {label} | {rate:,.0f} | {rate / base:,.0f} | {share:.3f} |")
+def replication(sizes):
+    def minutes():
+        start = time.perf_counter()
+        for table in (1, 2, 3, 4):
+            replicate(table, full=sizes.scale == 1)
+        taken = (time.perf_counter() - start) / 60
+        return f"{taken:.1f} minutes", verdict("15 minutes", taken <= 15)
 
-
-if __name__ == "__main__":
-    main()
+    name = "`fastsandwich replicate" + " --full" * (sizes.scale == 1) + "`"
+    return Table(("Work", "Time", "Target"), [(name, minutes)])

@@ -1,12 +1,18 @@
-"""Seeded data for the workloads. The response is `y` and the regressors are `x1`, `x2`, ..."""
+"""Seeded data for the workloads. The response is `y`, and the compared slopes `x1`, `x2`, ..."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+import fastsandwich as fs
 
-def cross_section(n, k, clusters=None):
+
+def cross_section(n, k, clusters=None, seed=0):
     """n rows for k coefficients, intercept included, in unsorted clusters `g` if there are any."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     data = pd.DataFrame({f"x{j}": rng.normal(size=n) for j in range(1, k)})
     # x1 has no effect, so that its bootstrap p value is far from 0 and worth comparing.
     data["y"] = data.iloc[:, 1:].sum(axis=1) + (1 + data["x1"].abs()) * rng.normal(size=n)
@@ -17,12 +23,11 @@ def cross_section(n, k, clusters=None):
 
 
 def panel(firms, missing=0.0):
-    """Ten years of firms nested in 50 clusters `g`, with weights `w`."""
+    """Ten years of firms nested in 50 clusters `g`."""
     rng = np.random.default_rng(0)
     firm, year = np.divmod(np.arange(10 * firms), 10)
     data = cross_section(len(firm), 3).assign(firm=firm, year=year, g=firm % 50)
     data["y"] += rng.normal(size=firms)[firm] + year / 10
-    data["w"] = rng.uniform(0.5, 2, len(firm))
     return data[rng.random(len(firm)) >= missing].reset_index(drop=True)
 
 
@@ -30,5 +35,79 @@ def slopes(data):
     return [name for name in data if name.startswith("x")]
 
 
-def formula(data):
-    return "y ~ " + " + ".join(slopes(data)) + (" | firm + year" if "firm" in data else "")
+class Case(NamedTuple):
+    """A regression. It is a recipe, so that a peer's process can make the same data."""
+
+    name: str
+    make: Callable[[], pd.DataFrame]
+    terms: str = ""  # after the slopes
+    cluster: str | None = None
+    weighted: bool = False
+    levels: tuple[int, ...] = ()  # of the categorical columns `a`, `b`
+    lopsided: bool = False  # whether one cluster holds half the rows
+
+    def data(self):
+        data, rng = self.make(), np.random.default_rng(1)
+        for name, count in zip("ab", self.levels, strict=False):
+            data[name] = rng.integers(count, size=len(data))
+        if self.weighted:
+            data["w"] = rng.uniform(0.5, 2, len(data))
+        if self.lopsided:
+            data.loc[::2, "g"] = 0
+        return data
+
+    @property
+    def weights(self):
+        return "w" if self.weighted else None
+
+    def formula(self, data):
+        return f"y ~ {' + '.join(slopes(data))} {self.terms}".strip()
+
+    def but(self, suffix, **changes):
+        return self._replace(name=f"{self.name}, {suffix}", **changes)
+
+    def intervals(self, data, **method):
+        """Return our work: from the data frame to intervals, by default HC2 or CR2 with BM."""
+        formula = self.formula(data)
+
+        def work():
+            fit = fs.fit(formula, data, cluster=self.cluster, weights=self.weights, **method)
+            fit.coefci()
+            return fit
+
+        return work
+
+    def bootstrap(self, data, **options):
+        """Return our work: a fit and a wild bootstrap, studentised as wildboottest does."""
+        formula = self.formula(data)
+        return lambda: fs.fit(formula, data, vcov="stata", cluster=self.cluster).bootstrap(
+            "x1", seed=1, **options
+        )
+
+
+class Sizes(NamedTuple):
+    """Makes the cases, with rows and draws multiplied by `scale`."""
+
+    scale: float
+
+    def count(self, count):
+        return max(round(count * self.scale), min(count, 1000))
+
+    def rows(self, n, k, clusters=None, extra=0):
+        """`extra` counts in k the columns that the case's further terms will add."""
+        n, clusters = self.count(n), clusters and min(clusters, self.count(n) // 2)
+        name = f"n = {n:,}, k = {k}" + (f", G = {clusters:,}" if clusters else "")
+        return Case(name, partial(cross_section, n, k - extra, clusters), "", clusters and "g")
+
+    def panel(self, firms, missing=0.0):
+        name = f"{self.count(firms):,} firms × 10 years" + ", a tenth missing" * bool(missing)
+        return Case(name, partial(panel, self.count(firms), missing), "| firm + year", "g")
+
+    def dummies(self, n, clusters=None):
+        case = self.rows(n, 200, clusters, extra=190)
+        return case.but("190 of them dummies", terms="+ C(a)", levels=(191,))
+
+    def interactions(self, n, clusters=None):
+        terms = "+ x1 * C(a) + C(a) * C(b)"
+        case = self.rows(n, 22, clusters, extra=18)
+        return case.but(f"`{terms[2:]}`", terms=terms, levels=(5, 3))

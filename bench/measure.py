@@ -1,56 +1,58 @@
-"""Clocks, memory gauges and the rows of the results table."""
+"""Clocks, memory gauges, and the tables that the results go into."""
 
 import multiprocessing
 import statistics
 import time
 import tracemalloc
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
-REPEAT_SECONDS = 0.7
+REPEAT_SECONDS = 1.0
 
 
 class Unavailable(Exception):
     """A peer or a gauge is missing. The message says how to get it."""
 
 
-class Row(NamedTuple):
-    ours: str
-    peer: str = ""
-    ratio: str = ""
-    target: str = ""
-    result: str = "recorded"
+class Table(NamedTuple):
+    """The heads of the columns, and for each row its name and what measures its other cells."""
+
+    heads: tuple[str, ...]
+    rows: Iterable[tuple[str, Callable[[], Iterable[str]]]]
 
 
-def timed(work):
-    """Return the median seconds of the runs after a warm-up, and the answer."""
-    answer, times = work(), []
+def require(module):
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        raise Unavailable(f"no {error.name}: pip install '.[bench]'") from error
+
+
+def repeated(work):
+    """Return the median seconds of as many runs as fill REPEAT_SECONDS, and the answer."""
+    times = []
     while sum(times) < REPEAT_SECONDS:
-        start = time.perf_counter()
-        work()
+        answer, start = None, time.perf_counter()
+        answer = work()
         times.append(time.perf_counter() - start)
     return statistics.median(times), answer
 
 
+def timed(work):
+    """Return the same after a warm-up."""
+    work()
+    return repeated(work)
+
+
 def duration(seconds):
-    return f"{seconds:.2f} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+    return f"{seconds:.2f} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
-def verdict(met):
-    return "met" if met else "missed"
-
-
-def speed_row(ours, theirs, target, capped=False):
-    """Compare two times. A capped peer's time is a lower bound, and it gave no answer to check."""
-    ratio, above = theirs / ours, "> " if capped else ""
-    row = Row(duration(ours), above + duration(theirs), f"{above}{ratio:,.1f}× as fast")
-    if target is None:
-        return row
-    result = verdict(ratio >= target)
-    if capped:
-        result = f"{'met' if ratio >= target else 'undecided'}; peer stopped, answer unchecked"
-    return row._replace(target=f"≥ {target:g}×", result=result)
+def verdict(target, met):
+    return f"{target}, {'met' if met else '**missed**'}"
 
 
 def extra_bytes(work):
@@ -64,16 +66,13 @@ def extra_bytes(work):
         tracemalloc.stop()
 
 
-def _run_and_read_peak(work):
-    work()
-    # getrusage would count the parent too, since Linux keeps its peak across exec.
-    status = Path("/proc/self/status").read_text()
-    return 1024 * int(status.split("VmHWM:")[1].split()[0])
-
-
-def process_bytes(work):
-    """Return the peak resident memory of a new process that does the work, imports included."""
-    if not Path("/proc/self/status").exists():
+def peak_resident_bytes():
+    """Return this process's peak. getrusage would count the parent's too, across exec."""
+    if not (status := Path("/proc/self/status")).exists():
         raise Unavailable("needs Linux")
+    return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+
+
+def in_new_process(work, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_run_and_read_peak, work).result()
+        return pool.submit(work, *arguments).result()

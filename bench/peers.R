@@ -36,7 +36,7 @@ peer <- switch(args[1],
   }
 )
 
-for (warm_up in 1:2) peer(head(data, 200))  # R compiles a function on its second call
+for (warm_up in 1:2) peer(head(data, if (grepl("factor", args[3])) 2000 else 200))  # R compiles a function on its second call
 cat("ready\n")
 flush(stdout())
 times <- c()

@@ -1,87 +1,66 @@
-"""The peers. Each goes from a data frame to its result, and returns (seconds, answer)."""
+"""The Python peers. Each returns its work, which goes from a data frame to the result.
 
-import importlib
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
+The work returns what reads off the answer, so that the reading is not timed. A fit's answer is
+the slopes' estimates, then their standard errors, then any dof.
+"""
 
 import numpy as np
+from scipy import special
 
-from bench.data import formula, slopes
-from bench.measure import REPEAT_SECONDS, Unavailable, timed
-
-CAP_SECONDS = 15
-R_HINT = "install R with sandwich, lmtest, clubSandwich, estimatr and plm"
+from bench.data import slopes
+from bench.measure import require
 
 
-def require(module):
-    try:
-        return importlib.import_module(module)
-    except ModuleNotFoundError as error:
-        raise Unavailable(f"no {error.name}: pip install '.[bench]'") from error
-
-
-def statsmodels(data):
-    ols, model = require("statsmodels.formula.api").ols, formula(data)
+def statsmodels(case, data):
+    ols, formula, names = require("statsmodels.formula.api").ols, case.formula(data), slopes(data)
 
     def work():
-        fit = ols(model, data).fit(cov_type="HC2", use_t=True)
+        fit = ols(formula, data).fit(cov_type="HC2", use_t=True)
         fit.conf_int()
-        return fit
+        return lambda: np.concatenate([fit.params[names], fit.bse[names]])
 
-    seconds, fit = timed(work)
-    return seconds, np.concatenate([fit.params[slopes(data)], fit.bse[slopes(data)]])
+    return work
 
 
-def pyfixest(data, cluster="g", weights=None):
-    feols, model = require("pyfixest").feols, formula(data)
+def pyfixest(case, data):
+    feols, formula, names = require("pyfixest").feols, case.formula(data), slopes(data)
 
     def work():
-        fit = feols(model, data, vcov={"CRV1": cluster}, weights=weights)
+        fit = feols(formula, data, vcov={"CRV1": case.cluster}, weights=case.weights)
         fit.confint()
-        return fit
+        return lambda: np.concatenate([fit.coef()[names], fit.se()[names]])
 
-    seconds, fit = timed(work)
-    return seconds, np.concatenate([fit.coef()[slopes(data)], fit.se()[slopes(data)]])
+    return work
 
 
-def wildboottest(data, reps):
+def diff_diff(case, data):
+    """It takes arrays, so it has no formula to read."""
+    linalg, names = require("diff_diff.linalg"), slopes(data)
+
+    def work():
+        x = np.column_stack([np.ones(len(data)), data[names]])
+        clusters = data[case.cluster].to_numpy() if case.cluster else None
+        weights = data["w"].to_numpy() if case.weighted else None
+        y = data["y"].to_numpy()
+        coef, residuals, _ = linalg.solve_ols(x, y, return_vcov=False, weights=weights)
+        vcov, dof = linalg.compute_robust_vcov(
+            x, residuals, clusters, weights, vcov_type="hc2_bm", return_dof=True
+        )
+        special.stdtrit(dof, 0.975)
+        return lambda: np.concatenate([coef[1:], np.sqrt(vcov.diagonal())[1:], dof[1:]])
+
+    return work
+
+
+def wildboottest(case, data, reps):
     """With clusters it compiles its draw loop on every call, so even a warm time includes that."""
-    ols, model = require("statsmodels.formula.api").ols, formula(data)
+    ols, formula = require("statsmodels.formula.api").ols, case.formula(data)
     test = require("wildboottest.wildboottest").wildboottest
-    seconds, table = timed(
-        lambda: test(ols(model, data), reps, data.get("g"), "x1", seed=1, show=False)
-    )
-    statistic, pvalue = (np.ravel(table.loc["x1", name])[0] for name in ["statistic", "p-value"])
-    if "g" not in data:
+
+    def work():
+        table = test(ols(formula, data), reps, data.get("g"), "x1", seed=1, show=False)
+        statistic, pvalue = (np.ravel(table.loc["x1", n])[0] for n in ["statistic", "p-value"])
         # Its HC1 scales by (n − 1)/(n − k), where sandwich and Stata use n/(n − k).
-        statistic *= np.sqrt(1 - 1 / len(data))
-    return seconds, (statistic, pvalue)
+        return lambda: (statistic * (1 if case.cluster else np.sqrt(1 - 1 / len(data))), pvalue)
 
-
-def in_r(peer, data):
-    """Run a peer of peers.R. One that reaches the cap is stopped, and its answer is None."""
-    if not shutil.which("Rscript"):
-        raise Unavailable(R_HINT)
-    with tempfile.TemporaryDirectory() as folder:
-        path, log = Path(folder, "data"), Path(folder, "log")
-        data.to_numpy(float).T.tofile(path)
-        script, model = Path(__file__).with_name("peers.R"), formula(data).split("|")[0]
-        command = ["Rscript", script, peer, str(REPEAT_SECONDS), model, path, *data]
-        with (
-            log.open("w") as errors,
-            subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True) as process,
-        ):
-            process.stdout.readline()  # The cap starts when R says that it is ready.
-            try:
-                process.wait(CAP_SECONDS)
-            except subprocess.TimeoutExpired:
-                process.kill()
-                return CAP_SECONDS, None
-            output = process.stdout.read()
-        if process.returncode:
-            message = " ".join(log.read_text().split())
-            raise Unavailable(R_HINT) if "no package" in message else RuntimeError(message)
-    seconds, *answer = map(float, output.split())
-    return seconds, answer
+    return work

@@ -243,3 +243,14 @@ def test_never_prints_a_bare_zero():
 def test_bad_options_raise(options):
     with pytest.raises(fs.FastSandwichError, match=next(iter(options))):
         fs.fit("y ~ x + z", sample(8), cluster="g").bootstrap("x", **options)
+
+
+def test_a_confidence_set_with_gaps_gives_its_hull_and_a_warning():
+    rng = np.random.default_rng(2)
+    d = pd.DataFrame({"x": rng.lognormal(sigma=2, size=21), "y": rng.normal(size=21)})
+    fit = fs.fit("y ~ x", d, cluster=np.arange(21) % 7, vcov="CR1S")
+    with pytest.warns(fs.FastSandwichWarning, match="has gaps"):
+        low, high = fit.bootstrap("x", level=0.9).ci
+    nulls = [low - 1e-6, *np.linspace(low + 1e-6, high - 1e-6, 60), high + 1e-6]
+    kept = [fit.bootstrap(f"x = {null}", ci=False).pvalue > 0.1 for null in nulls]
+    assert kept[:2] == [False, True] and kept[-2:] == [True, False] and not all(kept[1:-1])

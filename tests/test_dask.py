@@ -294,7 +294,31 @@ def test_too_many_clusters(data, monkeypatch):
         fs.fit("y ~ x", cut(data), cluster="firm")
 
 
-@pytest.mark.parametrize("options", [{"formula": "y ~ v"}, {"formula": "y ~ z", "cluster": "v"}])
+def test_a_series_from_other_partitions_is_refused(data):
+    frame, other = (cut(data.set_axis(data.index % 100)) for _ in range(2))
+    with pytest.raises(fs.FastSandwichError, match="cannot be matched"):
+        fs.fit("y ~ x", frame.persist(), cluster=other["firm"])
+
+
+def test_a_categorized_frame(data):
+    frame = dd.from_pandas(data.sort_values("kind").reset_index(), npartitions=3).categorize(
+        ["kind"]
+    )
+    for formula in ("y ~ x + kind", "y ~ x"):
+        assert_same(fs.fit(formula, frame, cluster="g"), fs.fit(formula, data, cluster="g"))
+
+
+def test_whole_numbers_in_an_object_column(data):
+    with dask.config.set({"dataframe.convert-string": False}):
+        assert_same(
+            *both("y ~ x", data.astype({"firm": object}).sort_values("firm"), cluster="firm")
+        )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"formula": "y ~ v"}, {"formula": "y ~ I(v == 1)"}, {"formula": "y ~ z", "cluster": "v"}],
+)
 def test_numbers_in_one_partition_and_text_in_another(data, options):
     parts = [data.assign(v=data["firm"]), data.assign(v=data["kind"])]
     frame = dd.from_map(lambda i: parts[i], [0, 1], meta=parts[0].iloc[:0], enforce_metadata=False)

@@ -139,14 +139,15 @@ def test_absorbed_equals_dummies(effects, kind):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=str)
-def test_weights_mean_what_they_say(method):
+@pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ x + z | firm + year"])
+def test_weights_mean_what_they_say(method, formula):
     d = panel()
-    counted = fs.fit("y ~ x + z", d, weights="w", weight_type="frequency", **method)
-    assert_same(counted, fs.fit("y ~ x + z", d.loc[d.index.repeat(d.w)], **method))
+    counted = fs.fit(formula, d, weights="w", weight_type="frequency", **method)
+    assert_same(counted, fs.fit(formula, d.loc[d.index.repeat(d.w)], **method))
     keep = (d.state != 2) & (d.index % 9 > 0)
     for kind in ("analytic", "sampling"):
-        a = fs.fit("y ~ x + z", d, weights=1e6 * d.w * keep, weight_type=kind, **method)
-        assert_same(a, fs.fit("y ~ x + z", d[keep], weights="w", weight_type=kind, **method))
+        a = fs.fit(formula, d, weights=1e6 * d.w * keep, weight_type=kind, **method)
+        assert_same(a, fs.fit(formula, d[keep], weights="w", weight_type=kind, **method))
 
 
 def test_unclustered_is_a_cluster_for_each_row():

@@ -37,25 +37,9 @@ def assert_same_slopes(one, other):
         assert_allclose(*tables, rtol=1e-8, equal_nan=False, err_msg=f"{vcov} {dof}")
 
 
-@pytest.mark.parametrize("weight_type", [None, "analytic", "sampling", "frequency"])
-@pytest.mark.parametrize("cluster", [None, "state", "crossed"])
-def test_absorbed_equals_dummies(panel, cluster, weight_type):
-    options = {"cluster": cluster, "weights": weight_type and "w", "weight_type": weight_type}
-    assert_same_slopes(
-        fs.fit("y ~ x + z | firm + year", panel, **options),
-        fs.fit("y ~ x + z + C(firm) + C(year)", panel, **options),
-    )
-
-
 @pytest.mark.parametrize("cluster", [None, "state", "crossed"])
 @pytest.mark.parametrize("formula", FORMULAS)
 class TestInvariance:
-    def test_frequency_weights_equal_repeated_rows(self, panel, formula, cluster):
-        assert_same_slopes(
-            fs.fit(formula, panel, cluster=cluster, weights="w", weight_type="frequency"),
-            fs.fit(formula, panel.loc[panel.index.repeat(panel["w"])], cluster=cluster),
-        )
-
     @pytest.mark.parametrize("factor", [1e-9, 1e9])
     @pytest.mark.parametrize("weight_type", ["analytic", "sampling"])
     def test_the_scale_of_weights(self, panel, formula, cluster, weight_type, factor):
@@ -63,13 +47,6 @@ class TestInvariance:
         assert_same_slopes(
             fs.fit(formula, panel, weights="w", **options),
             fs.fit(formula, panel, weights=panel["w"] * factor, **options),
-        )
-
-    def test_a_zero_weight_equals_a_deleted_row(self, panel, formula, cluster):
-        panel.loc[(panel["state"] == 0) | (panel.index < 9), "w"] = 0
-        assert_same_slopes(
-            fs.fit(formula, panel, cluster=cluster, weights="w"),
-            fs.fit(formula, panel[panel["w"] > 0], cluster=cluster, weights="w"),
         )
 
     def test_the_order_of_rows(self, panel, formula, cluster):

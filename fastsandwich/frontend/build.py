@@ -10,11 +10,13 @@ import pandas as pd
 from fastsandwich.arrays import Mask, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, warn
 from fastsandwich.frontend import dtypes
+from fastsandwich.frontend.arguments import cluster_parts, name_of
+from fastsandwich.frontend.columns import all_finite, stack
 from fastsandwich.frontend.design import Design, NewRows
-from fastsandwich.frontend.encode import Encoder, stack
+from fastsandwich.frontend.encode import Encoder
 from fastsandwich.frontend.evaluate import Basis, Value, missing_rows
 from fastsandwich.frontend.rewrite import Factor
-from fastsandwich.frontend.sample import Labels, Sample, all_finite, cluster_parts, name_of
+from fastsandwich.frontend.sample import Labels, Sample
 from fastsandwich.frontend.syntax import Formula, parse
 from fastsandwich.frontend.table import Table
 from fastsandwich.frontend.vocabulary import Categorical

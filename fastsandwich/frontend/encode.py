@@ -2,17 +2,17 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, listing
 from fastsandwich.frontend import dtypes
+from fastsandwich.frontend.columns import expand, find_cells, stack
 from fastsandwich.frontend.design import NewRows
 from fastsandwich.frontend.evaluate import Basis, Evaluator, Value, missing_rows
 from fastsandwich.frontend.rewrite import Factor
@@ -23,48 +23,6 @@ from fastsandwich.frontend.vocabulary import Categorical
 MAX_COLUMNS = 5_000
 MAX_DUMMY_CELLS = 1_000_000_000
 Regressor = Vector | Categorical | Basis
-
-
-def stack(columns: Sequence[Vector | float], rows: Codes | None, n: int) -> Matrix:
-    """Return a new array with the columns, cut to `rows`, as its rows."""
-    out = np.empty((len(columns), n))
-
-    def fill(span: tuple[int, int]) -> None:
-        part = slice(*span)
-        source = part if rows is None else rows[part]
-        for j, column in enumerate(columns):
-            out[j, part] = column if isinstance(column, float) else column[source]
-
-    threads.run(fill, threads.spans(n, 500_000 // len(columns), 4))
-    return out
-
-
-def _cells(factors: list[pd.Categorical], n: int) -> tuple[Codes, Codes]:
-    """Return each row's combination of levels, and one row that has each combination."""
-    cells = np.zeros(n, dtype=np.int64)
-    for factor in factors:
-        cells = dtypes.label_codes(pd.Series(cells * len(factor.categories) + factor.codes))[0]
-    examples = np.empty(cells.max() + 1, dtype=np.int64)
-    examples[cells] = np.arange(n)
-    return cells, examples
-
-
-def _expand(table: Matrix, cells: Codes, numbers: list[list[Vector]], last: Vector) -> Matrix:
-    """Return each column of the table at the rows' cells, times its numbers; then `last`."""
-    out = np.empty((len(table) + 1, len(cells)))
-    out[-1] = last
-
-    def fill(span: tuple[int, int]) -> None:
-        part = slice(*span)
-        for column, values, factors in zip(out[:-1, part], table, numbers, strict=True):
-            values.take(cells[part], out=column, mode="clip")
-            # An infinite product is reported later, by name.
-            with np.errstate(all="ignore"):
-                for factor in factors:
-                    column *= factor[part]
-
-    threads.run(fill, threads.spans(len(cells), 30_000, len(cells)))
-    return out
 
 
 class Encoder:
@@ -156,7 +114,7 @@ class Encoder:
             matrix, names, _ = self._materialise(values, n)
             return stack([*matrix.T[skip:], last[part]], None, n), names[skip:]
         # formulaic codes one row of each cell, with every number at 1. The rest is a lookup.
-        cells, examples = _cells(
+        cells, examples = find_cells(
             [v.values for v in values.values() if isinstance(v, Categorical)], n
         )
         ones = np.ones(len(examples))
@@ -166,7 +124,7 @@ class Encoder:
         }
         table, names, terms = self._materialise(small, len(examples))
         numbers = [[v for f in term if isinstance(v := values[f], np.ndarray)] for term in terms]
-        return _expand(table.T[skip:].copy(), cells, numbers[skip:], last[part]), names[skip:]
+        return expand(table.T[skip:].copy(), cells, numbers[skip:], last[part]), names[skip:]
 
     def _cut(self, factor: Factor, value: Regressor, rows: Codes | slice) -> Regressor:
         if isinstance(value, Categorical):
@@ -216,7 +174,11 @@ class Encoder:
             for term, positions in spec.term_indices.items()
             for _ in positions
         ]
-        return np.asarray(matrix), [relabel(name) for name in spec.column_names], factors
+        return (
+            np.asarray(matrix, dtype=float),
+            [relabel(name) for name in spec.column_names],
+            factors,
+        )
 
     def __call__(self, new_data: Any) -> NewRows:
         for factor in (*self.formula.factors, *self.formula.offsets):

@@ -1,41 +1,21 @@
 """Which rows are used: one mask for every column, cluster and weight."""
 
-import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fastsandwich import threads
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, choose, listing
 from fastsandwich.frontend import dtypes
-from fastsandwich.frontend.design import Design, Grouping, NewRows
-from fastsandwich.frontend.table import Table, line_up
+from fastsandwich.frontend.arguments import Memory, name_of
+from fastsandwich.frontend.columns import all_finite
+from fastsandwich.frontend.design import Design, NewRows
+from fastsandwich.frontend.table import Table
 
 MISSING = ("drop", "raise")
 Labels = tuple[str, Codes, pd.Index]  # a name, each row's code (−1 for missing), the labels
-
-
-def cluster_parts(cluster: Any, n: int) -> list[Any]:
-    """Return the clusterings that the argument holds, each a name or a vector."""
-    if cluster is None:
-        return []
-    if isinstance(cluster, pd.DataFrame):
-        return [column for _, column in cluster.items()]
-    if isinstance(cluster, np.ndarray) and cluster.ndim == 2:
-        return list(cluster.T)
-    listed = isinstance(cluster, list | tuple) and 0 < len(cluster) != n
-    if listed and all(isinstance(part, str) or np.ndim(part) == 1 for part in cluster):
-        return list(cluster)
-    return [cluster]
-
-
-def name_of(argument: Any, default: str) -> str:
-    """Return the name of a column or of a vector."""
-    name = argument if isinstance(argument, str) else getattr(argument, "name", None)
-    return name if isinstance(name, str) and name else default
 
 
 def no_rows_left(n_missing: int, n_zero_weight: int) -> FastSandwichError:
@@ -44,40 +24,6 @@ def no_rows_left(n_missing: int, n_zero_weight: int) -> FastSandwichError:
         f"No rows are left: of {n_missing + n_zero_weight:,}, {n_missing:,} have a missing value "
         f"and {n_zero_weight:,} a zero weight. Check the columns that the model uses."
     )
-
-
-class Memory:
-    """A fit's memory of its data: the table, and which of its rows are in use."""
-
-    def __init__(self, table: Table, rows: Codes | None, index: pd.Index) -> None:
-        self._table, self._rows, self._index = table, rows, index
-
-    def _in_use(self, values: Any, what: str) -> pd.Series:
-        if self._rows is None:
-            return self._table.vector(values, what)
-        if not isinstance(values, str) and np.shape(values) == self._rows.shape:
-            return line_up(values, self._index, what)
-        return self._table.vector(values, what).iloc[self._rows]
-
-    def vector(self, values: Any, what: str) -> Vector:
-        """Return a vector as long as the data, or as the rows in use, cut to the rows in use."""
-        return dtypes.numbers(self._in_use(values, what), what)
-
-    def clusters(self, cluster: Any) -> tuple[Grouping, ...]:
-        """Return another clustering of the rows in use; a missing label raises."""
-        n, groupings = len(self._table.index), []
-        if isinstance(cluster, list | tuple) and len(cluster) == len(self._index):
-            n = len(cluster)
-        for part in cluster_parts(cluster, n):
-            name = name_of(part, "cluster")
-            codes, labels = dtypes.label_codes(self._in_use(part, "cluster"))
-            if absent := np.count_nonzero(codes < 0):
-                raise FastSandwichError(
-                    f"The cluster {name!r} is missing on {absent:,} rows that the fit uses. "
-                    "Pass cluster= to fit(), which drops those rows."
-                )
-            groupings.append(Grouping(name, codes, labels))
-        return tuple(groupings)
 
 
 class Sample:
@@ -163,20 +109,6 @@ class Sample:
             encode=encode,
             source=Memory(self._table, self.rows, self.index),
         )
-
-
-def all_finite(columns: Iterable[Vector]) -> bool:
-    """Return True if no value is NaN or infinite: a sum tells that faster than a mask."""
-    columns = list(columns)
-
-    def total(column: Vector) -> float:
-        # Unlike `sum`, einsum does not warn of an overflow.
-        return float(np.einsum("i->", column))
-
-    if len(columns[0]) < 1000:
-        return not np.count_nonzero(~np.isfinite(columns))
-    totals = threads.run(total, columns) if len(columns[0]) > 300_000 else map(total, columns)
-    return math.isfinite(sum(totals))
 
 
 def _check_names(names: list[str]) -> None:

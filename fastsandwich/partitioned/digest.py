@@ -114,6 +114,7 @@ class Digest(NamedTuple):
 
     rows: Compressed | None
     seen: dict[Factor, Seen]
+    numeric: dict[str, bool]
     n_missing: int
     n_zero_weight: int
     undefined: Counter[str]
@@ -123,10 +124,14 @@ def merge(a: Digest, b: Digest) -> Digest:
     """Return the digest of the rows of both."""
     if (a.rows or a.seen) and (b.rows or b.seen) and (odd := a.seen.keys() ^ b.seen.keys()):
         raise mixed_types(odd.pop().label)
+    for name, numeric in a.numeric.items():
+        if b.numeric.get(name, numeric) != numeric:
+            raise mixed_types(name)
     both = {factor: add_seen([a.seen[factor], b.seen[factor]]) for factor in a.seen if b.seen}
     return Digest(
         merged(_stack, [a.rows, b.rows]),
         both or a.seen or b.seen,
+        a.numeric | b.numeric,
         a.n_missing + b.n_missing,
         a.n_zero_weight + b.n_zero_weight,
         a.undefined + b.undefined,

@@ -114,8 +114,8 @@ def opened(source: str, pick: Pick, options: dict[str, Any], address: str | None
             yield frame
     except BrokenPipeError:
         raise
-    except (OSError, KeyError, pyarrow.ArrowException) as error:
+    except (OSError, KeyError, TypeError, pyarrow.ArrowException) as error:
         raise FastSandwichError(
             f"Cannot read {source!r}: {error}. Check that the files are whole, have the same "
-            "columns, and can be seen by every worker."
+            "columns and types, and can be seen by every worker."
         ) from error

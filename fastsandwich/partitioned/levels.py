@@ -26,6 +26,7 @@ def mixed_types(name: str) -> FastSandwichError:
 
 def unite(name: str, first: pd.Index, second: pd.Index) -> pd.Index:
     """Return the labels of both: in their own order if they agree on one, else sorted."""
+    first, second = first.infer_objects(), second.infer_objects()
     if first.dtype == second.dtype and first.equals(second):
         return first
     if _numeric(first) != _numeric(second):
@@ -38,6 +39,7 @@ def unite(name: str, first: pd.Index, second: pd.Index) -> pd.Index:
 
 def positions(labels: pd.Index, among: pd.Index) -> Codes:
     """Return where each label stands among the united ones, or −1."""
+    labels = labels.infer_objects()
     if _numeric(labels) and _numeric(among):
         labels = labels.astype(among.dtype)
     return among.get_indexer(labels).astype(np.int64, copy=False)

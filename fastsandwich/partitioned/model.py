@@ -19,11 +19,13 @@ from fastsandwich.inference.solution import Solution, Tally, solve
 from fastsandwich.inference.variance import Variance
 from fastsandwich.inference.weights import Weights, convention
 from fastsandwich.model import Choices, Model, check_tolerance
+from fastsandwich.partitioned.arguments import attach_clusters
 from fastsandwich.partitioned.digest import Compressed, Digest, digest, merge
 from fastsandwich.partitioned.levels import positions
 from fastsandwich.partitioned.passes import reduce_partitions
-from fastsandwich.partitioned.recipe import Recipe, attach_clusters
-from fastsandwich.partitioned.rows import Rows, changed
+from fastsandwich.partitioned.projector import changed
+from fastsandwich.partitioned.recipe import Recipe
+from fastsandwich.partitioned.rows import Rows
 
 
 def _check(choices: Choices, ways: int) -> None:

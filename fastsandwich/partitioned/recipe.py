@@ -6,72 +6,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
 from fastsandwich.errors import FastSandwichError, choose
+from fastsandwich.frontend import dtypes
 from fastsandwich.frontend.build import Evaluated, read_formula
 from fastsandwich.frontend.design import Design
 from fastsandwich.frontend.encode import Encoder
 from fastsandwich.frontend.evaluate import Evaluator
 from fastsandwich.frontend.rewrite import Factor
-from fastsandwich.frontend.sample import MISSING, name_of
+from fastsandwich.frontend.sample import MISSING
 from fastsandwich.frontend.syntax import Formula
 from fastsandwich.frontend.table import Table
 from fastsandwich.frontend.vocabulary import Categorical
+from fastsandwich.partitioned.arguments import Column, attach, attach_clusters, key_of
 from fastsandwich.partitioned.levels import Seen, positions
 from fastsandwich.partitioned.terms import require_by_row
 
 # A slice's design, with its working copies, is about this many numbers.
 _SLICE_CELLS = 2_000_000
-
-
-class Column(NamedTuple):
-    """A cluster or weight argument, as a column of the frame."""
-
-    key: Any
-    name: str
-    marker: str | None = None  # for a series: a column that is missing where it had no row
-
-    def read(self, frame: pd.DataFrame) -> pd.Series:
-        if self.marker and frame[self.marker].hasnans:
-            raise FastSandwichError(
-                f"The index of {self.name!r} does not match the data's. Make it a column."
-            )
-        return frame[self.key].rename(self.name)
-
-
-def _key(data: Any, name: str) -> Any:
-    """Return the column label that a name stands for, or raise."""
-    return Table(data._meta).column(name).name
-
-
-def attach(data: Any, argument: Any, what: str) -> tuple[Any, Column]:
-    """Return the frame with a name or a Dask series among its columns, and that column."""
-    if isinstance(argument, str):
-        return data, Column(_key(data, argument), argument)
-    if not isinstance(argument, dd.Series):
-        raise FastSandwichError(
-            f"With a Dask frame, {what} must be a column name or a Dask series, not "
-            f"{type(argument).__name__}. Make it a column of the frame."
-        )
-    key = f"_{what}{len(data.columns)}_"
-    data = data.assign(**{key: argument, f"{key}?": argument.isna()})
-    return data, Column(key, name_of(argument, what), f"{key}?")
-
-
-def attach_clusters(data: Any, cluster: Any) -> tuple[Any, tuple[Column, ...]]:
-    """Attach each of the clusterings that the argument holds."""
-    if isinstance(cluster, dd.DataFrame):
-        cluster = [cluster[name] for name in cluster.columns]
-    listed = isinstance(cluster, list | tuple) and len(cluster)
-    listed = listed and all(isinstance(part, str | dd.Series) for part in cluster)
-    columns = []
-    for part in [] if cluster is None else cluster if listed else [cluster]:
-        data, column = attach(data, part, "cluster")
-        columns.append(column)
-    return data, tuple(columns)
 
 
 class _SliceEvaluator(Evaluator):
@@ -97,11 +51,19 @@ class _SliceEncoder(Encoder):
             self.text |= {factor}
 
 
+def _numeric_columns(table: Table, formula: Formula) -> dict[str, bool]:
+    """A comparison such as g == "1" would silently fail where g was read as numbers."""
+    names = {name for factor in formula.all_factors if factor.code for name in factor.columns}
+    columns = {name: dtypes.plain(table.column(name)) for name in names}
+    return {name: dtypes.is_number(column) for name, column in columns.items() if column.count()}
+
+
 class Reading(NamedTuple):
     """A slice of rows: its design, or its categories while the levels are not yet settled."""
 
     design: Design | None
     seen: dict[Factor, Seen]
+    numeric: dict[str, bool]  # for each column in a term's code, unless it is all missing
     n_missing: int
     n_zero_weight: int
     undefined: Counter[str]
@@ -135,7 +97,13 @@ class Recipe:
         """Return the columns in use, so that no other is read."""
         others = [*self.clusters, *self.required, *filter(None, [self.weights])]
         keys = [*self.keys, *(c.key for c in others), *(c.marker for c in others if c.marker)]
-        return data[list(dict.fromkeys(keys))]
+        try:
+            selected = data[list(dict.fromkeys(keys))]
+            selected.simplify()
+        except (KeyError, ValueError):
+            # Dask cannot move a selection past some steps, such as categorize().
+            return data
+        return selected
 
     def slice_rows(self, extra: int = 0, copies: int = 1) -> int:
         """Return how many rows to take at once, for a design with `extra` further columns."""
@@ -154,9 +122,10 @@ class Recipe:
         formula = replace(self.formula, absorbed=tuple((factor,) for factor in self.effects))
         evaluator = _SliceEvaluator()
         encoder = _SliceEncoder(formula, evaluator, self.levels)
+        table = Table(frame)
         rows = Evaluated(
             encoder,
-            Table(frame),
+            table,
             self.evaluator.namespace.maps[0],
             [column.read(frame) for column in (*self.clusters, *self.required)],
             self.weights.read(frame) if self.weights else None,
@@ -176,7 +145,8 @@ class Recipe:
                 rows.values[factor] = replace(value, values=self._recode(factor, value.values))
             design = rows.design(self.text)
             design = replace(design, clusters=design.clusters[: len(self.clusters)])
-        return Reading(design, seen, sample.n_missing, sample.n_zero_weight, evaluator.undefined)
+        dropped = sample.n_missing, sample.n_zero_weight, evaluator.undefined
+        return Reading(design, seen, _numeric_columns(table, formula), *dropped)
 
     def _recode(self, factor: Factor, values: pd.Categorical) -> pd.Categorical:
         """Give a partition's categories the type that the whole data's have."""
@@ -200,7 +170,7 @@ def make_recipe(
         data, weights = attach(data, weights, "weights")
     arguments = [column.name for column in (*clusters, *filter(None, [weights]))]
     parsed, evaluator = read_formula(formula, tuple(meta.columns), arguments), Evaluator()
-    keys = tuple(_key(data, name) for factor in parsed.all_factors for name in factor.columns)
+    keys = tuple(key_of(data, name) for factor in parsed.all_factors for name in factor.columns)
     for factor in parsed.all_factors:
         evaluator.remember(factor, tuple(meta.columns), context)
         require_by_row(factor, evaluator.namespace, meta)

@@ -1,0 +1,144 @@
+"""Our time beside each peer's, reported once the two answers agree."""
+
+from functools import partial
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+from bench import peers
+from bench.capped import in_python, in_r
+from bench.data import slopes
+from bench.measure import Table, duration, timed, verdict
+
+HEADS = ("Work; peer", "fastsandwich", "Peer", "Speed-up", "Target")
+_PYTHON = {
+    "statsmodels": peers.statsmodels,
+    "pyfixest CRV1": peers.pyfixest,
+    "diff-diff": peers.diff_diff,
+}
+
+
+def cells(ours, theirs, target):
+    ratio = theirs.seconds / ours
+    aim = "" if target is None else verdict(f"{target:g}×", ratio >= target)
+    shown = f"{ratio:,.{ratio < 100:d}f}×"
+    if not theirs.stopped:
+        return duration(ours), duration(theirs.seconds), shown, aim
+    peer = f"stopped at {theirs.stopped}; answer unchecked"
+    return duration(ours), peer, f"> {shown}" * (ratio > 1), aim * (ratio >= (target or 0))
+
+
+def race(case, peer, **method):
+    """Return our seconds and the peer's outcome, or raise if the answers differ."""
+    data = case.data()
+    ours, fit = timed(case.intervals(data, **method))
+    theirs = in_python(_PYTHON[peer], case) if peer in _PYTHON else in_r(peer, case)
+    if not theirs.stopped:
+        # pyfixest has no CR2, so the answers are compared under its estimator.
+        fit = fit.using(vcov="CRV1") if peer == "pyfixest CRV1" else fit
+        found = np.concatenate([part[slopes(data)] for part in (fit.coef, fit.se, fit.dof)])
+        assert_allclose(found[: len(theirs.answer)], theirs.answer, rtol=1e-6, atol=1e-9)
+    return ours, theirs
+
+
+def _fit(case, peer, target=None, alone=None):
+    """`alone` names the peer's own estimator, to be run with no BM dof."""
+    method = {"vcov": alone, "dof": "clusters" if case.cluster else "residual"} if alone else {}
+    name = alone or ("CR2 + BM" if case.cluster else "HC2 + BM")
+    shown = "plm with clubSandwich" if peer == "plm" else peer
+    return f"{name}, {case.name}; {shown}", lambda: cells(*race(case, peer, **method), target)
+
+
+def _wildboottest(case, reps, target, ci):
+    ours, test = timed(case.bootstrap(case.data(), reps=reps, ci=ci))
+    theirs = in_python(peers.wildboottest, case, reps=reps)
+    if not theirs.stopped:
+        assert_allclose(test.statistic, theirs.answer[0], rtol=1e-6)
+        # The draws differ. This is at least four standard errors of the difference.
+        assert_allclose(test.pvalue, theirs.answer[1], atol=4 * np.sqrt(0.5 / reps))
+    return cells(ours, theirs, target)
+
+
+def _vcovbs(case, target):
+    data = case.data()
+    ours, _ = timed(case.bootstrap(data, reps=999, ci=False, impose_null=False))
+    if not (theirs := in_r("vcovBS", case)).stopped:
+        # Its covariance tends to CR0; 999 draws leave about 2% of noise in a standard error.
+        assert_allclose(
+            case.intervals(data, vcov="CR0")().se[slopes(data)], theirs.answer, rtol=0.1
+        )
+    return cells(ours, theirs, target)
+
+
+def fits(sizes):
+    rows = sizes.rows
+    small, weighted = rows(10_000, 10, 50), {"weighted": True}
+    return Table(
+        HEADS,
+        [
+            _fit(rows(100, 3), "statsmodels", 15),
+            _fit(rows(50_742, 3), "statsmodels", 6),
+            _fit(rows(1_000_000, 10), "statsmodels", 12),
+            _fit(rows(100, 3), "sandwich", 1),
+            _fit(rows(50_742, 3), "sandwich", 1),
+            _fit(rows(1_000_000, 10), "sandwich", 1),
+            _fit(rows(10_000, 10), "diff-diff", 1),
+            _fit(small, "clubSandwich", 200),
+            _fit(small, "estimatr", 1),
+            _fit(small, "diff-diff", 1),
+            _fit(small.but("weighted", **weighted), "diff-diff", 1),
+            _fit(rows(1_000_000, 10, 50), "pyfixest CRV1", 7),
+            _fit(rows(1_000_000, 10, 50).but("weighted", **weighted), "pyfixest CRV1"),
+            _fit(rows(100_000, 10, 20_000), "pyfixest CRV1", 2),
+        ],
+    )
+
+
+def bootstraps(sizes):
+    rows = []
+    for case, reps, ci, target in [
+        (sizes.rows(100_000, 10, 50), sizes.count(99_999), False, 150),
+        (sizes.rows(100_000, 10, 50), sizes.count(99_999), True, 25),
+        (sizes.rows(5_000, 5), sizes.count(9_999), False, 15),
+    ]:
+        name = f"Bootstrap p value{' and interval' * ci}, {case.name}, {reps:,} draws"
+        rows.append((f"{name}; wildboottest", partial(_wildboottest, case, reps, target, ci)))
+    case = sizes.rows(10_000, 10, 50)
+    name = f"Bootstrap p value, {case.name}, 999 draws; sandwich's vcovBS"
+    return Table(HEADS, [*rows, (name, partial(_vcovbs, case, 100))])
+
+
+def panels(sizes):
+    small, large = sizes.panel(1_000), sizes.panel(100_000, 0.1)
+    rows = [_fit(small, "plm", 200), _fit(small, "estimatr", 200)]
+    for case, target in [
+        (small.but("weighted", weighted=True), None),
+        (large, 0.5),
+        (large.but("by firm", cluster="firm"), None),
+        (large.but("weighted", weighted=True), None),
+    ]:
+        rows += [_fit(case, "pyfixest CRV1", target), _fit(case, "pyfixest CRV1", 1, "CRV1")]
+    return Table(HEADS, rows)
+
+
+def awkward(sizes):
+    def lopsided(n):
+        return sizes.rows(n, 10, 50).but("one with half the rows", lopsided=True)
+
+    return Table(
+        HEADS,
+        [
+            _fit(sizes.dummies(20_000), "statsmodels"),
+            _fit(sizes.dummies(20_000), "statsmodels", 1, "HC2"),
+            _fit(sizes.dummies(10_000, 50), "estimatr", 1),
+            _fit(sizes.dummies(100_000, 50), "pyfixest CRV1"),
+            _fit(sizes.dummies(100_000, 50), "pyfixest CRV1", 1, "CRV1"),
+            _fit(sizes.interactions(1_000_000), "statsmodels", 1),
+            _fit(sizes.interactions(1_000_000, 50), "pyfixest CRV1", 1),
+            _fit(lopsided(4_000), "clubSandwich", 1),
+            _fit(lopsided(4_000), "diff-diff", 1),
+            _fit(lopsided(1_000_000), "pyfixest CRV1", 1),
+            _fit(sizes.rows(10_000_000, 10), "statsmodels", 1),
+            _fit(sizes.rows(10_000_000, 10, 50), "pyfixest CRV1", 1),
+        ],
+    )
