@@ -5,10 +5,11 @@ from threading import Lock
 from typing import Any
 
 from fastsandwich.frontend.design import Design
-from fastsandwich.inference.compress import compress_weighted, triangles
+from fastsandwich.inference.compress import compress_weighted
 from fastsandwich.inference.dof import KnownErrors
 from fastsandwich.inference.estimators import find_estimator
 from fastsandwich.inference.solution import Solution, Tally, find_intercept, solve
+from fastsandwich.inference.triangles import triangles
 from fastsandwich.inference.variance import Variance
 from fastsandwich.inference.weights import Weights, make_weights
 from fastsandwich.model import Choices, Model, check_tolerance, reclustered, row_series

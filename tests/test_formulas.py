@@ -43,6 +43,9 @@ def halve(values):
         'C(sector, Treatment("other")) * female + C(education > 12)',
         "C(occupation, contr.sum) + bs(age, df=4) + center(education)",
         "0 + gender:sector + {age + 1}",
+        "0 + occupation",
+        "0 + age:education:sector + C(union)",
+        "C(sector, contr.helmert) * gender * age",
     ],
 )
 def test_names_and_columns_are_formulaics(d, right):

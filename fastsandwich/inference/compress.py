@@ -10,8 +10,8 @@ import numpy as np
 
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
-from fastsandwich.inference.condensed import condense, condense_spans
 from fastsandwich.inference.groups import by_size, members, sort_rows
+from fastsandwich.inference.triangles import triangles
 from fastsandwich.kernels.clusters import cluster_sums
 
 
@@ -20,13 +20,6 @@ def cell_means(data: Matrix, root: Vector, cells: Codes) -> Matrix:
     sums = np.zeros((cells.max() + 1, len(data)))
     cluster_sums(data, root, cells, sums)
     return np.asarray(sums.T / np.bincount(cells, root * root))
-
-
-def triangles(data: Matrix, clusters: Codes, n_clusters: int) -> tuple[Matrix, Codes]:
-    """Return the triangle of each cluster's QR, and each new row's cluster."""
-    data, codes = condense_spans(data, clusters, n_clusters)
-    rows, starts = condense(data, *sort_rows(codes, n_clusters))
-    return rows, np.repeat(np.arange(n_clusters), np.diff(starts))
 
 
 def compress(data: Matrix, clusters: Codes, cells: Codes | None) -> tuple[Matrix, Codes]:

@@ -17,10 +17,11 @@ from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.inference.groups import by_size, sort_rows
 from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
 from fastsandwich.inference.solution import Solution
+from fastsandwich.inference.triangles import Run, cluster_runs, condense, condense_spans
 from fastsandwich.kernels import clusters as kernels
 
-# A span of this many numbers stays in cache while its rows are gathered by cluster.
-_SPAN_CELLS = 140_000
+_RUN_CELLS = 35_000
+_WIDE = 80
 
 
 class _Piece(NamedTuple):
@@ -30,30 +31,6 @@ class _Piece(NamedTuple):
     starts: Codes
     adjusted: Matrix
     lost: Matrix
-
-
-def condense(data: Matrix, order: Codes, starts: Codes) -> tuple[Matrix, Codes]:
-    """Return the clusters' condensed rows, and where each cluster starts among them."""
-    new_starts = np.zeros_like(starts)
-    np.cumsum(np.minimum(starts[1:] - starts[:-1], len(data)), out=new_starts[1:])
-    rows = np.empty((len(data), new_starts[-1]))
-    kernels.condense(data, order, starts, rows)
-    return rows, new_starts
-
-
-def condense_spans(data: Matrix, codes: Codes, n_clusters: int) -> tuple[Matrix, Codes]:
-    """Condense spans of rows apart. It spreads even one huge cluster over the threads."""
-    least = max(_SPAN_CELLS // len(data), 16 * n_clusters * len(data))
-    spans = threads.spans(len(codes), least, most=len(codes))
-    if len(spans) == 1:
-        return data, codes
-
-    def part(span: tuple[int, int]) -> tuple[Matrix, Codes]:
-        rows, starts = condense(data, *sort_rows(codes[slice(*span)], n_clusters, span[0]))
-        return rows, np.repeat(np.arange(n_clusters), np.diff(starts))
-
-    rows, labels = zip(*threads.run(part, spans), strict=True)
-    return np.hstack(rows), np.concatenate(labels)
 
 
 @lru_cache
@@ -96,13 +73,15 @@ class ClusterSandwich(Sandwich):
         self._power, self._basis, k = power, data[:-1], len(solution.q)
         self._data, codes = condense_spans(data, codes, self.n_clusters)
         self._sorted = sort_rows(codes, self.n_clusters)
-        cuts = [stop for _, stop in threads.spans(len(codes), _SPAN_CELLS // 4 // len(data))]
-        edges = sorted({0, *np.searchsorted(self._sorted.starts, cuts).tolist()})
-        self._runs = list(zip(edges[:-1], edges[1:], strict=True))
-        self._real_rows = solution.nobs if solution.tally else data.shape[1]
-        self._kept: dict[tuple[int, int], _Piece] = {}
+        self._runs = cluster_runs(self._sorted.starts, _RUN_CELLS // len(data))
+        # Tiny clusters do not shrink, and keeping their pieces would triple the memory. A wide
+        # design keeps them all the same: its dof come in many batches.
+        n = solution.nobs if solution.tally else data.shape[1]
+        left = np.minimum(np.diff(self._sorted.starts), len(data)).sum()
+        self._keep = 4 * left <= max(n, 20_000) or len(data) > _WIDE
+        self._kept: dict[Run, _Piece] = {}
 
-        def part(run: tuple[int, int]) -> tuple[Matrix, Matrix]:
+        def part(run: Run) -> tuple[Matrix, Matrix]:
             piece = self._piece(run)
             scores = np.empty((k, run[1] - run[0]))
             kernels.segment_sums(piece.adjusted[:k], piece.rows[-1], piece.starts, scores)
@@ -112,12 +91,12 @@ class ClusterSandwich(Sandwich):
         self.meat = np.add.reduce([scores @ scores.T for scores in self._scores])
         self.lost = np.add.reduce(lost)
 
-    def _rows(self, run: tuple[int, int]) -> tuple[Matrix, Codes]:
+    def _rows(self, run: Run) -> tuple[Matrix, Codes]:
         if run in self._kept:
             return self._kept[run][:2]
         return condense(self._data, self._sorted.order, self._sorted.starts[run[0] : run[1] + 1])
 
-    def _piece(self, run: tuple[int, int]) -> _Piece:
+    def _piece(self, run: Run) -> _Piece:
         if run in self._kept:
             return self._kept[run]
         rows, starts = self._rows(run)
@@ -126,8 +105,7 @@ class ClusterSandwich(Sandwich):
             rows[:-1], starts, series, lambda values: inverse_power(1 - values, self._power)
         )
         piece = _Piece(rows, starts, adjusted, lost)
-        # Tiny clusters do not shrink, and keeping them would triple the memory.
-        if 4 * rows.shape[1] * len(self._runs) <= max(self._real_rows, 20_000):
+        if self._keep:
             self._kept[run] = piece
         return piece
 
@@ -150,7 +128,7 @@ class ClusterSandwich(Sandwich):
             large = (inverse_power(1 - values, self._power) - 1) / np.maximum(values, 0.1)
             return np.where(values < 0.1, small, large)
 
-        def part(run: tuple[int, int]) -> Matrix:
+        def part(run: Run) -> Matrix:
             rows, starts = self._rows(run)
             steps = np.empty((*padded.shape, run[1] - run[0]))
             shifts = padded @ _apply(rows[:-1], starts, series, excess)[0]
@@ -169,13 +147,13 @@ class ClusterSandwich(Sandwich):
             return None
         padded, width = self._padded(loadings), len(self._basis)
 
-        def part(runs: list[tuple[int, int]], chosen: Matrix) -> tuple[Matrix, Matrix]:
+        def part(runs: list[Run], chosen: Matrix) -> tuple[Matrix, Matrix]:
             sums, grams = np.zeros((len(chosen), 3)), np.zeros((len(chosen), width, width))
             for rows, starts, adjusted, _ in map(self._piece, runs):
                 kernels.cluster_traces(rows[:-1], adjusted, starts, chosen, sums, grams)
             return sums, grams
 
-        if 1 < len(self._runs) == len(self._kept) and self.n_clusters < 4 * width:
+        if len(self._runs) > 1 and self._keep and self.n_clusters < 4 * width:
             # The grams outweigh so few clusters, so the threads share out the contrasts.
             halves = threads.run(partial(part, self._runs), np.array_split(padded, 2))
             return np.vstack([half[0] for half in halves]), np.vstack([half[1] for half in halves])
