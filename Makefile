@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench oldest
 
 demo: .venv/with-core
 	$(BIN)/fastsandwich fit "wage ~ education + female" cps1985
@@ -18,6 +18,15 @@ lint: .venv/with-dev
 
 bench: .venv/with-bench
 	$(BIN)/python -m bench
+
+# The test tools have no floors, so they come at their newest, around the pinned dependencies.
+oldest: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/oldest
+	$(BIN)/uv pip compile --quiet --python .venv/oldest --resolution lowest-direct pyproject.toml \
+		--extra plot --extra io --extra tables --extra dask --output-file .venv/oldest/pins.txt
+	$(BIN)/uv pip install --quiet --python .venv/oldest -c .venv/oldest/pins.txt --editable ".[test]"
+	.venv/oldest/bin/python -m pytest -q
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -74,6 +74,12 @@ def assert_same(far, near):
         assert_allclose(getattr(far, name) or 0, getattr(near, name) or 0, err_msg=name, **CLOSE)
 
 
+def assert_same_diagnostics(far, near):
+    # With pandas 2, Dask gives text another dtype.
+    tables = (fit.diagnostics("x").table for fit in (far, near))
+    assert_frame_equal(*tables, check_index_type=False, **CLOSE)
+
+
 def assert_same_wald(far, near, hypotheses):
     a, b = far.wald(hypotheses), near.wald(hypotheses)
     assert_allclose([a.statistic, a.dof_den, a.pvalue], [b.statistic, b.dof_den, b.pvalue], 1e-9)
@@ -86,7 +92,7 @@ def test_clustered(data, effects, weighting):
     assert_same(far, near)
     assert_frame_equal(far.compare("x"), near.compare("x"), **CLOSE)
     assert_frame_equal(far.contrast("x - 2*z = 1"), near.contrast("x - 2*z = 1"), **CLOSE)
-    assert_frame_equal(far.diagnostics("x").table, near.diagnostics("x").table, **CLOSE)
+    assert_same_diagnostics(far, near)
     for dof in ("BM", "IK"):
         assert_same_wald(far.using(dof=dof), near.using(dof=dof), ["x = 0", "z = 0"])
     for options in ({}, {"residuals": "jackknife", "multipliers": "webb", "reps": 99}):
@@ -179,7 +185,7 @@ def test_categories_keep_their_order(data):
     )
     far, near = both("y ~ x + kind", d, cluster="g")
     assert_same(far, near)
-    assert_frame_equal(far.diagnostics("x").table, near.diagnostics("x").table, **CLOSE)
+    assert_same_diagnostics(far, near)
     unknown = cut(data).astype({"kind": "category", "g": "category"})
     assert_same(
         fs.fit("y ~ x + kind", unknown, cluster="g"), both("y ~ x + kind", data, cluster="g")[1]
