@@ -125,6 +125,8 @@ def awkward(sizes):
     def lopsided(n):
         return sizes.rows(n, 10, 50).but("one with half the rows", lopsided=True)
 
+    survey = sizes.rows(1_000_000, 10, 50)
+    survey = survey.but("the clusters and 20 years absorbed", terms="| g + a", levels=(20,))
     return Table(
         HEADS,
         [
@@ -135,6 +137,7 @@ def awkward(sizes):
             _fit(sizes.dummies(100_000, 50), "pyfixest CRV1", 1, "CRV1"),
             _fit(sizes.interactions(1_000_000), "statsmodels", 1),
             _fit(sizes.interactions(1_000_000, 50), "pyfixest CRV1", 1),
+            _fit(survey, "pyfixest CRV1"),
             _fit(lopsided(4_000), "clubSandwich", 1),
             _fit(lopsided(4_000), "diff-diff", 1),
             _fit(lopsided(1_000_000), "pyfixest CRV1", 1),

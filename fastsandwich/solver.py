@@ -4,14 +4,24 @@ from dataclasses import replace
 from threading import Lock
 from typing import Any
 
+import numpy as np
+
+from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.frontend.design import Design
-from fastsandwich.inference.compress import compress_weighted
+from fastsandwich.inference.compress import (
+    compress,
+    compress_weighted,
+    new_weights,
+    tally_of,
+    with_ones,
+)
 from fastsandwich.inference.dof import KnownErrors
 from fastsandwich.inference.estimators import find_estimator
-from fastsandwich.inference.solution import Solution, Tally, find_intercept, solve
+from fastsandwich.inference.groups import intersect
+from fastsandwich.inference.solution import Solution, find_intercept, solve
 from fastsandwich.inference.triangles import triangles
 from fastsandwich.inference.variance import Variance
-from fastsandwich.inference.weights import Weights, make_weights
+from fastsandwich.inference.weights import Weights, count_observations, make_weights
 from fastsandwich.model import Choices, Model, check_tolerance, reclustered, row_series
 
 # Below this many rows, or this factor of shrinking, compression does not pay.
@@ -30,17 +40,16 @@ class _RealRows:
     def solved(self) -> tuple[Design, Solution]:
         with self._solving:
             if self._solution is None:
+                factors = [grouping.codes for grouping in self._design.absorbed]
                 # On a copy: an interrupt must not leave the columns half overwritten.
-                solution = solve(self._design.columns.copy(), self._weights, [], self._tol)
-                self._design, self._solution = (
-                    replace(self._design, columns=solution.data),
-                    solution,
-                )
+                solution = solve(self._design.columns.copy(), self._weights, factors, self._tol)
+                design = replace(self._design, columns=solution.data)
+                self._design, self._solution = design, solution
         return self._design, self._solution
 
 
 class _CompressedModel(Model):
-    """A model on a few rows for each cluster, which take one pass over the rows."""
+    """A model on a few compressed rows for each cluster, with the real ones in reserve."""
 
     def __init__(
         self,
@@ -68,41 +77,62 @@ class _CompressedModel(Model):
         return reclustered(*self._rows.solved(), cluster, choices)
 
 
+def _compress(
+    design: Design, weights: Weights | None, intercept: int | None
+) -> tuple[Matrix, Vector | None, list[Codes]] | None:
+    """Return the new columns, weights and codes, or None if compression would not pay."""
+    (width, n), groupings = design.columns.shape, [*design.clusters, *design.absorbed]
+    clusters, n_clusters = groupings[0].codes, len(groupings[0].labels)
+    most_cells = n // (_LEAST_SHRINKING * width)
+    if n < _LEAST_ROWS or max(len(g.labels) for g in groupings) > most_cells:
+        return None
+    if not weights and not design.absorbed and intercept is not None:
+        # The intercept can stand for the ones, which saves a copy of the design.
+        columns, codes = triangles(design.columns, clusters, n_clusters)
+        return (
+            np.vstack([columns, columns[intercept] / design.columns[intercept, 0]]),
+            None,
+            [codes],
+        )
+    cells = intersect([g.codes for g in groupings])
+    sampling = weights is not None and weights.kind == "sampling"
+    if cells.max() >= most_cells or not (sampling or design.absorbed):
+        return None
+    columns, w = with_ones(design.columns, weights, scaled=not sampling), None
+    if weights and sampling:
+        columns, w, origins = compress_weighted(columns, weights.values, cells)
+    else:
+        columns, origins = compress(columns, clusters, cells)
+    return columns, w, [g.codes[origins] for g in groupings]
+
+
 def _compressed(
     design: Design, weights: Weights | None, choices: Choices, tol: float
 ) -> Model | None:
     """Return the model on compressed rows, where that is faster and no less accurate."""
-    if design.absorbed or len(design.clusters) != 1 or isinstance(choices.dof, KnownErrors):
+    kind = weights.kind if weights else None
+    if len(design.clusters) != 1 or isinstance(choices.dof, KnownErrors):
         return None
-    (width, n), codes, n_clusters = (
-        design.columns.shape,
-        design.clusters[0].codes,
-        len(design.clusters[0].labels),
-    )
-    if n < max(_LEAST_ROWS, _LEAST_SHRINKING * width * n_clusters):
+    # Under sampling weights compression is slow, and pays for CR2 alone.
+    if kind == "sampling" and find_estimator(choices.vcov, 1).name != "CR2":
         return None
-    # Weighted compression is slow, and pays for CR2 under sampling weights alone.
-    if weights and (weights.kind != "sampling" or find_estimator(choices.vcov, 1).name != "CR2"):
+    intercept = find_intercept(design.columns[:-1])
+    if (found := _compress(design, weights, intercept)) is None:
         return None
-    if (j := find_intercept(design.columns[:-1])) is None:
-        return None
-    rows = _RealRows(design, weights, tol)
-    if weights:
-        columns, values, origins = compress_weighted(design.columns, weights.values, codes)
-        weights, codes = replace(weights, values=values), codes[origins]
-    else:
-        columns, codes = triangles(design.columns, codes, n_clusters)
-    ones = columns[j] / design.columns[j, 0]
-    solution = solve(
-        columns, weights, [], tol, Tally(ones * weights.root if weights else ones, ones, j, n)
-    )
+    rows, w, (clusters, *factors) = found
+    columns, extra = rows[: len(design.columns)], rows[len(design.columns) :]
+    tally = tally_of(extra, w, intercept, count_observations(weights, len(design.index)))
+    solution = solve(columns, new_weights(w, kind, len(clusters)), factors, tol, tally)
     # An ill-conditioned design gains digits from a refinement on the real rows.
     if solution.ill_conditioned:
         return None
     small = replace(
-        design, columns=solution.data, clusters=(replace(design.clusters[0], codes=codes),)
+        design,
+        columns=solution.data,
+        clusters=(replace(design.clusters[0], codes=clusters),),
+        absorbed=tuple(replace(g, codes=c) for g, c in zip(design.absorbed, factors, strict=True)),
     )
-    return _CompressedModel(small, solution, choices, rows)
+    return _CompressedModel(small, solution, choices, _RealRows(design, weights, tol))
 
 
 def build_model(design: Design, choices: Choices, collinear_tol: float) -> Model:

@@ -24,22 +24,35 @@ def data():
     d["kind"], d["w"] = rng.integers(0, 3, N), rng.lognormal(sigma=2, size=N)
     d["y"] = d["x"] * rng.normal(size=N) + rng.normal(size=10)[d["g"]]
     d.loc[5, "x"] = np.nan
-    return d.assign(treated=d["g"] % 2)
+    return d.assign(treated=d["g"] % 2, count=rng.integers(1, 3, N))
 
 
-@pytest.fixture(scope="module", params=[None, "w"])
+@pytest.fixture(
+    scope="module",
+    ids=str,
+    params=[
+        (FORMULA, None),
+        (FORMULA, "sampling"),
+        *[("y ~ x + z + treated | kind", kind) for kind in (None, "analytic", "frequency")],
+        ("y ~ x + z | g + kind", "sampling"),
+    ],
+)
 def fits(request, data):
-    compressed = fs.fit(FORMULA, data, cluster="g", weights=request.param)
-    plain = fs.fit(FORMULA, data, weights=request.param).using(cluster="g")
-    assert compressed._model.solution.data.shape[1] < 200 < plain._model.solution.data.shape[1]
+    formula, kind = request.param
+    options = {"weights": kind and ("count" if kind == "frequency" else "w"), "weight_type": kind}
+    compressed = fs.fit(formula, data, cluster="g", **options)
+    plain = fs.fit(formula, data, **options).using(cluster="g")
+    assert compressed._model.solution.data.shape[1] < 400 < plain._model.solution.data.shape[1]
     return compressed, plain
 
 
 def test_the_estimators_and_the_report(fits):
     a, b = fits
-    assert_frame_equal(a.compare("treated"), b.compare("treated"), **CLOSE)
+    assert_frame_equal(a.compare("z"), b.compare("z"), **CLOSE)
     assert_frame_equal(a.diagnostics("x").table, b.diagnostics("x").table, **CLOSE)
-    assert_allclose(*(f.bootstrap("x", residuals="jackknife").distribution for f in fits), 1e-9)
+    assert_allclose(
+        *(f.bootstrap("x", residuals="jackknife", seed=1).distribution for f in fits), 1e-9
+    )
     assert str(a) == str(b)
 
 

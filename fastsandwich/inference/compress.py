@@ -11,8 +11,34 @@ import numpy as np
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.inference.groups import by_size, members, sort_rows
+from fastsandwich.inference.solution import Tally
 from fastsandwich.inference.triangles import triangles
+from fastsandwich.inference.weights import Weights
 from fastsandwich.kernels.clusters import cluster_sums
+
+
+def with_ones(columns: Matrix, weights: Weights | None, scaled: bool) -> Matrix:
+    """Return the columns, `scaled` by √w or not, and after them those that give the `Tally`.
+
+    Its `ones` and its `root` are one column, except where analytic weights scale the root alone.
+    """
+    both = weights is not None and scaled and weights.kind != "frequency"
+    out = np.empty((len(columns) + 1 + both, columns.shape[1]))
+    out[: len(columns)], out[len(columns) :] = columns, 1.0
+    if weights and scaled:
+        out[: len(columns)] *= weights.root
+        out[-1] = weights.root
+    return out
+
+
+def tally_of(extra: Matrix, w: Vector | None, intercept: int | None, nobs: int) -> Tally:
+    """Return the tally from the columns that `with_ones` added, once they are compressed."""
+    return Tally(extra[-1] if w is None else extra[-1] * np.sqrt(w), extra[0], intercept, nobs)
+
+
+def new_weights(w: Vector | None, kind: str | None, count: int) -> Weights | None:
+    """Return the compressed rows' weights. Rows that are already scaled have the weight 1."""
+    return None if kind is None else Weights(np.ones(count) if w is None else w, kind)
 
 
 def cell_means(data: Matrix, root: Vector, cells: Codes) -> Matrix:

@@ -37,7 +37,11 @@ def intersect(groupings: Sequence[Codes]) -> Codes:
     """Return the codes of the cells that the groupings cut the rows into."""
     cells = groupings[0]
     for codes in groupings[1:]:
-        cells = np.unique(cells * (codes.max() + 1) + codes, return_inverse=True)[1]
+        pairs = cells * (codes.max() + 1) + codes
+        if pairs.max() < 4 * len(pairs):  # Then counting beats sorting.
+            cells = (np.cumsum(np.bincount(pairs) > 0) - 1)[pairs]
+        else:
+            cells = np.unique(pairs, return_inverse=True)[1]
     return cells
 
 

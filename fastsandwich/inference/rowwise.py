@@ -13,6 +13,9 @@ from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
 from fastsandwich.inference.solution import Solution
 from fastsandwich.kernels.leverage import row_meat, row_traces
 
+# Up to this width an absorbed factor is faster as dense dummies than by its sparse sums.
+_MOST_DENSE_COLUMNS = 60
+
 
 class Whole(NamedTuple):
     """What one block of rows needs to know of them all."""
@@ -85,17 +88,31 @@ class RowSandwich(Sandwich):
         return self.solution.plain_weights(loadings) * self._factors
 
     def traces(self, loadings: Matrix) -> tuple[Matrix, Matrix] | None:
-        q, m = self.solution.q, len(loadings)
+        solution, m = self.solution, len(loadings)
+        f = solution.effects.largest if solution.effects else None
+        q, h = solution.full_data[:-1], solution.leverage
+        width = len(q) + (0 if f is None else f.shape[1])
         # The kernel takes five contrasts at a time, which is a waste on one of a wide design.
-        if self.solution.effects or self.copies is not None or (m < 3 and len(q) > 20):
+        wasteful = (m < 3 and width > 20) or (f is not None and width > _MOST_DENSE_COLUMNS)
+        if wasteful or self.copies is not None:
             return None
-        h, entries = self.solution.leverage, _packed_entries(len(q))
+        entries = _packed_entries(width)
 
         def part(span: tuple[int, int]) -> tuple[Matrix, Matrix]:
             sums, grams = np.zeros((m, 3)), np.zeros((-(-m // 5), entries[-1, -1] + 2, 5))
-            row_traces(q, h, self._factors, loadings, *span, sums, grams)
+            if f is None:
+                row_traces(q, h, self._factors, loadings, *span, sums, grams)
+                return sums, grams
+            for first in range(*span, 4096):
+                rows = slice(first, min(first + 4096, span[1]))
+                basis = np.zeros((width, rows.stop - first))
+                basis[: len(q)] = q[:, rows]
+                basis[len(q) + f.indices[rows], np.arange(basis.shape[1])] = f.data[rows]
+                row_traces(
+                    basis, h[rows], self._factors[rows], loadings, 0, basis.shape[1], sums, grams
+                )
             return sums, grams
 
-        sums, grams = zip(*threads.run(part, row_spans(len(h), len(q))), strict=True)
+        sums, grams = zip(*threads.run(part, row_spans(len(h), width)), strict=True)
         packed = reduce(np.add, grams).swapaxes(1, 2).reshape(-1, entries[-1, -1] + 2)
         return reduce(np.add, sums), packed[:m].take(entries, axis=1)

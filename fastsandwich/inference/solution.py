@@ -12,7 +12,7 @@ from fastsandwich import threads
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.inference.factorise import factorise, row_spans
-from fastsandwich.inference.weights import Weights
+from fastsandwich.inference.weights import Weights, count_observations
 from fastsandwich.kernels.leverage import add_leverages
 
 if TYPE_CHECKING:
@@ -180,8 +180,7 @@ def solve(
         root, _, intercept, nobs = tally
     else:
         intercept = find_intercept(columns[:-1])
-        counted = weights is not None and weights.kind == "frequency"
-        nobs = int(weights.values.sum()) if weights and counted else len(response)
+        nobs = count_observations(weights, len(response))
         if len(columns) == 3 and intercept is not None and not factors:
             arms = _find_arms(columns[1 - intercept])
     if weights:

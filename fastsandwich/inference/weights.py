@@ -49,3 +49,8 @@ def make_weights(values: Vector | None, kind: str | None, clustered: bool) -> We
             "Use weight_type='analytic' or 'sampling'."
         )
     return Weights(values, kind)
+
+
+def count_observations(weights: Weights | None, n_rows: int) -> int:
+    """Return the number of observations that the rows stand for."""
+    return int(weights.values.sum()) if weights and weights.kind == "frequency" else n_rows

@@ -11,10 +11,10 @@ from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.frontend.design import Design, Grouping
 from fastsandwich.frontend.rewrite import Factor
-from fastsandwich.inference.compress import compress, compress_weighted
+from fastsandwich.inference.compress import compress, compress_weighted, with_ones
 from fastsandwich.inference.groups import intersect
 from fastsandwich.inference.solution import is_intercept
-from fastsandwich.inference.weights import make_weights
+from fastsandwich.inference.weights import count_observations, make_weights
 from fastsandwich.partitioned.levels import Seen, add_seen, mixed_types, positions, unite
 from fastsandwich.partitioned.passes import merged, slices
 from fastsandwich.partitioned.recipe import Recipe
@@ -27,8 +27,7 @@ MAX_NUMBERS = 25_000_000
 class Compressed:
     """Rows that stand for others."""
 
-    # The regressors and the response, then what becomes the tally's `ones` and `root`: one
-    # column where the two agree. With `weights` they are unscaled, and otherwise scaled by √w.
+    # As `with_ones` lays them out; scaled by √w unless there are `weights`.
     columns: Matrix
     weights: Vector | None
     clusters: tuple[Grouping, ...]
@@ -72,21 +71,15 @@ class Compressed:
 def _compressed(design: Design, kind: str | None) -> Compressed:
     weights, n = make_weights(design.weights, kind, bool(design.clusters)), len(design.index)
     sampling = kind == "sampling" and bool(design.clusters)
-    scaled = weights is not None and not sampling
-    columns = np.ones((len(design.columns) + 1 + (scaled and kind != "frequency"), n))
-    columns[: len(design.columns)] = design.columns
-    if weights and scaled:
-        columns[: len(design.columns)] *= weights.root
-        columns[-1] = weights.root
     return Compressed(
-        columns,
+        with_ones(design.columns, weights, not sampling),
         design.weights if sampling else None,
         design.clusters,
         design.absorbed,
         design.names,
         np.array([x[0] if is_intercept(x) else np.nan for x in design.columns[:-1]]),
         n,
-        int(weights.values.sum()) if weights and kind == "frequency" else n,
+        count_observations(weights, n),
     ).again()
 
 

@@ -12,12 +12,13 @@ from fastsandwich.errors import FastSandwichError, check_level
 from fastsandwich.frontend.design import Design, Grouping
 from fastsandwich.frontend.sample import no_rows_left
 from fastsandwich.inference.blocked import BlockedSandwich
+from fastsandwich.inference.compress import new_weights, tally_of
 from fastsandwich.inference.dof import KnownErrors, Rule, find_rule
 from fastsandwich.inference.estimators import find_estimator
 from fastsandwich.inference.groups import intersect
-from fastsandwich.inference.solution import Solution, Tally, solve
+from fastsandwich.inference.solution import Solution, solve
 from fastsandwich.inference.variance import Variance
-from fastsandwich.inference.weights import Weights, convention
+from fastsandwich.inference.weights import convention
 from fastsandwich.model import Choices, Model, check_tolerance
 from fastsandwich.partitioned.arguments import attach_clusters
 from fastsandwich.partitioned.digest import Compressed, Digest, digest, merge
@@ -145,13 +146,10 @@ def _solve(
 ) -> PartitionedModel:
     if (rows := found.rows) is None:
         raise no_rows_left(found.n_missing, found.n_zero_weight)
-    k, (ones, root) = len(rows.names), rows.columns[[len(rows.names) + 1, -1]]
-    # Rows that are already scaled by √w have the weight 1.
-    values = np.ones(len(root)) if rows.weights is None else rows.weights
-    weights = None if kind is None else Weights(values, kind)
+    columns, extra = np.split(rows.columns, [len(rows.names) + 1])
     intercept = next(iter(np.flatnonzero(np.isfinite(rows.constants)).tolist()), None)
-    tally = Tally(root * np.sqrt(values), ones, intercept, rows.nobs)
-    effects, columns = _effects(recipe, rows), rows.columns[: k + 1]
+    tally, effects = tally_of(extra, rows.weights, intercept, rows.nobs), _effects(recipe, rows)
+    weights = new_weights(rows.weights, kind, columns.shape[1])
     solution = solve(columns.copy(), weights, [g.codes for g in effects], tol, tally)
     dtypes = [data._meta[column.key].dtype for column in recipe.clusters]
     design = Design(

@@ -14,7 +14,8 @@ from fastsandwich import threads
 from fastsandwich.progress import progress
 
 Merge = Callable[[Any, Any], Any]
-_FAN_IN = 8
+# A merge holds all its inputs at once, and with many absorbed levels they are large.
+_FAN_IN = 2
 
 
 def slices(frame: pd.DataFrame, rows: int) -> Iterator[pd.DataFrame]:
