@@ -84,16 +84,13 @@ def _compress(
     (width, n), groupings = design.columns.shape, [*design.clusters, *design.absorbed]
     clusters, n_clusters = groupings[0].codes, len(groupings[0].labels)
     most_cells = n // (_LEAST_SHRINKING * width)
-    if n < _LEAST_ROWS or max(len(g.labels) for g in groupings) > most_cells:
+    if max(len(g.labels) for g in groupings) > most_cells:
         return None
     if not weights and not design.absorbed and intercept is not None:
         # The intercept can stand for the ones, which saves a copy of the design.
         columns, codes = triangles(design.columns, clusters, n_clusters)
-        return (
-            np.vstack([columns, columns[intercept] / design.columns[intercept, 0]]),
-            None,
-            [codes],
-        )
+        ones = columns[intercept] / design.columns[intercept, 0]
+        return np.vstack([columns, ones]), None, [codes]
     cells = intersect([g.codes for g in groupings])
     sampling = weights is not None and weights.kind == "sampling"
     if cells.max() >= most_cells or not (sampling or design.absorbed):
@@ -111,7 +108,8 @@ def _compressed(
 ) -> Model | None:
     """Return the model on compressed rows, where that is faster and no less accurate."""
     kind = weights.kind if weights else None
-    if len(design.clusters) != 1 or isinstance(choices.dof, KnownErrors):
+    few_rows = len(design.index) < _LEAST_ROWS
+    if few_rows or len(design.clusters) != 1 or isinstance(choices.dof, KnownErrors):
         return None
     # Under sampling weights compression is slow, and pays for CR2 alone.
     if kind == "sampling" and find_estimator(choices.vcov, 1).name != "CR2":

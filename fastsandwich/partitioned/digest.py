@@ -120,7 +120,7 @@ def merge(a: Digest, b: Digest) -> Digest:
     for name, numeric in a.numeric.items():
         if b.numeric.get(name, numeric) != numeric:
             raise mixed_types(name)
-    both = {factor: add_seen([a.seen[factor], b.seen[factor]]) for factor in a.seen if b.seen}
+    both = {factor: add_seen(a.seen[factor], b.seen[factor]) for factor in a.seen if b.seen}
     return Digest(
         merged(_stack, [a.rows, b.rows]),
         both or a.seen or b.seen,

@@ -1,6 +1,5 @@
 """Categories and labels, settled over all the partitions."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -66,12 +65,11 @@ class Seen(NamedTuple):
         return counts.index
 
 
-def add_seen(parts: Sequence[Seen]) -> Seen:
+def add_seen(first: Seen, second: Seen) -> Seen:
     """Add what two sets of partitions have seen of one term."""
-    first, second = parts
     levels = unite(first.name, first.levels, second.levels)
     counts = np.zeros(len(levels), dtype=np.int64)
-    for part in parts:
+    for part in (first, second):
         counts[positions(part.levels, levels)] += part.counts
     seen = Seen(first.name, levels, counts, first.text or second.text)
     if np.count_nonzero(counts) > MAX_COLUMNS:
