@@ -25,15 +25,15 @@ __all__ = [
 if TYPE_CHECKING:
     from fastsandwich import datasets, simulate
     from fastsandwich.api import fit, fit_arrays, from_statsmodels
+    from fastsandwich.distribution.rules import KnownErrors
     from fastsandwich.frontend.files import read_table
-    from fastsandwich.inference.dof import KnownErrors
     from fastsandwich.report.tables import etable
     from fastsandwich.result import Fit
 
 # These load on first use, so that `fastsandwich --help` need not wait for Numba and pandas.
 _HOMES = {
     "Fit": "result",
-    "KnownErrors": "inference.dof",
+    "KnownErrors": "distribution.rules",
     "datasets": "datasets",
     "etable": "report.tables",
     "fit": "api",

@@ -5,8 +5,10 @@ from collections import ChainMap
 from collections.abc import Sequence
 from typing import Any
 
-from fastsandwich.frontend import build
-from fastsandwich.inference.dof import Rule
+from fastsandwich.distribution.rules import Rule
+from fastsandwich.frontend.from_arrays import design_from_arrays
+from fastsandwich.frontend.from_formula import design_from_formula
+from fastsandwich.frontend.from_statsmodels import design_from_statsmodels
 from fastsandwich.model import Choices
 from fastsandwich.result import Fit
 from fastsandwich.solver import build_model
@@ -60,7 +62,7 @@ def fit(
 
         data, recipe = make_recipe(formula, data, cluster, weights, missing, context)
         return Fit(fit_partitions(data, recipe, choices, collinear_tol))
-    design = build.design_from_formula(
+    design = design_from_formula(
         formula, data, cluster=cluster, weights=weights, missing=missing, context=context
     )
     return Fit(build_model(design, choices, collinear_tol))
@@ -86,7 +88,7 @@ def fit_arrays(
     >>> r.coef.round(6).to_dict()
     {'x0': 2.0, 'x1': 2.0}
     """
-    design = build.design_from_arrays(
+    design = design_from_arrays(
         y, X, names=names, cluster=cluster, weights=weights, missing=missing
     )
     return Fit(build_model(design, Choices(vcov, dof, weight_type, level), collinear_tol))
@@ -112,7 +114,7 @@ def from_statsmodels(
     >>> fs.from_statsmodels(smf.ols("wage ~ education", fs.datasets.cps1985()).fit()).nobs
     534
     """
-    design = build.design_from_statsmodels(
+    design = design_from_statsmodels(
         ols_or_wls_results, cluster=cluster, weights=weights, missing=missing
     )
     return Fit(build_model(design, Choices(vcov, dof, weight_type, level), collinear_tol))

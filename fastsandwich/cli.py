@@ -63,7 +63,7 @@ def _clusters(args: argparse.Namespace, names: Sequence[str]) -> list[str]:
 
 
 def _load(args: argparse.Namespace, session: ExitStack) -> Any:
-    from fastsandwich.frontend.syntax import parse
+    from fastsandwich.frontend.formula.syntax import parse
 
     shipped = args.data.lower() in _SHIPPED and not os.path.exists(args.data)
     if args.scheduler and (shipped or args.data == "-"):

@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fastsandwich.arrays import Matrix, Vector
-from fastsandwich.errors import FastSandwichError, check_level, listing, unknown, warn
-from fastsandwich.frontend.design import Design
-from fastsandwich.inference.dof import (
+from fastsandwich.distribution.rules import (
     KnownErrors,
     Rule,
     find_rule,
@@ -19,11 +17,13 @@ from fastsandwich.inference.dof import (
     matched_dof,
     two_arms,
 )
-from fastsandwich.inference.estimators import find_estimator
-from fastsandwich.inference.sandwich import Sandwich
-from fastsandwich.inference.solution import Solution
-from fastsandwich.inference.variance import Variance
-from fastsandwich.inference.weights import make_weights
+from fastsandwich.errors import FastSandwichError, check_level, listing, unknown, warn
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.estimation.weights import make_weights
+from fastsandwich.frontend.design import Design
+from fastsandwich.variance.covariance import Variance
+from fastsandwich.variance.sandwich import Sandwich
+from fastsandwich.variance.table import find_estimator
 
 
 @dataclass(frozen=True)

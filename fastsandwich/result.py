@@ -13,9 +13,9 @@ from fastsandwich.analysis.diagnostics import Diagnostics, diagnostics
 from fastsandwich.analysis.facts import gather_facts
 from fastsandwich.analysis.plot import plot
 from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.distribution import student
+from fastsandwich.distribution.rules import KnownErrors, Rule
 from fastsandwich.errors import FastSandwichError, check_level, warn
-from fastsandwich.inference import student
-from fastsandwich.inference.dof import KnownErrors, Rule
 from fastsandwich.model import Model
 from fastsandwich.report.bootstrap import Bootstrap
 from fastsandwich.report.facts import Facts

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 
 from fastsandwich.arrays import Codes, Matrix, Vector
-from fastsandwich.frontend.design import Design
-from fastsandwich.inference.compress import (
+from fastsandwich.distribution.rules import KnownErrors
+from fastsandwich.estimation.compression import (
     compress,
     compress_weighted,
     new_weights,
     tally_of,
     with_ones,
 )
-from fastsandwich.inference.dof import KnownErrors
-from fastsandwich.inference.estimators import find_estimator
-from fastsandwich.inference.groups import intersect
-from fastsandwich.inference.solution import Solution, find_intercept, solve
-from fastsandwich.inference.triangles import triangles
-from fastsandwich.inference.variance import Variance
-from fastsandwich.inference.weights import Weights, count_observations, make_weights
+from fastsandwich.estimation.least_squares import Solution, find_intercept, solve
+from fastsandwich.estimation.triangles import triangles
+from fastsandwich.estimation.weights import Weights, count_observations, make_weights
+from fastsandwich.frontend.design import Design
+from fastsandwich.groups import intersect
 from fastsandwich.model import Choices, Model, check_tolerance, reclustered, row_series
+from fastsandwich.variance.covariance import Variance
+from fastsandwich.variance.table import find_estimator
 
 # Below this many rows, or this factor of shrinking, compression does not pay.
 _LEAST_ROWS, _LEAST_SHRINKING = 5_000, 8

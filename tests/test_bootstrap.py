@@ -108,7 +108,7 @@ def test_random_signs_past_one_word_equal_a_refit_loop():
     ("law", "third", "fourth"), [("webb", 0, 7 / 6), ("mammen", 1, 2), ("normal", 0, 3)]
 )
 def test_multipliers_have_their_moments(law, third, fourth):
-    from fastsandwich.inference.wild.draws import plan_draws
+    from fastsandwich.wild.draws import plan_draws
 
     v = plan_draws(law, 2000, 1, 500)._multipliers(7, (0, 2000), 500)
     moments = [np.mean(v**p) for p in (1, 2, 3, 4)]

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastsandwich as fs
-from fastsandwich.frontend.hypotheses import parse_hypotheses
+from fastsandwich.frontend.formula.hypotheses import parse_hypotheses
 
 R = json.loads((Path(__file__).parent / "reference" / "formulas.json").read_text())
 

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastsandwich as fs
-from fastsandwich.inference import absorb, lowrank
+from fastsandwich.estimation import effects as absorb
+from fastsandwich.variance import lowrank
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastsandwich.FastSandwichWarning")
 REFERENCE = Path(__file__).parent / "reference"

@@ -9,7 +9,6 @@ from scipy import stats
 
 import fastsandwich as fs
 from fastsandwich import simulate
-from fastsandwich.inference.estimators import ESTIMATORS, applies
 from fastsandwich.kernels.lanes import LANES
 from fastsandwich.kernels.wild import rademacher_forms
 from fastsandwich.simulate import own_design
@@ -18,6 +17,7 @@ from fastsandwich.simulate.intervals import Fits
 from fastsandwich.simulate.matched import critical_values, replicated_dof
 from fastsandwich.simulate.methods import Method
 from fastsandwich.simulate.replicate import TABLES, replicate
+from fastsandwich.variance.table import ESTIMATORS, applies
 
 
 def every_method(clustered, two_groups=False):

@@ -9,16 +9,16 @@ import pandas as pd
 
 from fastsandwich.analysis.contrasts import checked_errors, restrictions_test
 from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.distribution.joint import orthonormal
 from fastsandwich.errors import FastSandwichError, check_level, choose, warn
-from fastsandwich.frontend.hypotheses import Hypotheses, parse_hypotheses
-from fastsandwich.inference.joint import orthonormal
-from fastsandwich.inference.variance import lengths
-from fastsandwich.inference.wild.draws import plan_draws
-from fastsandwich.inference.wild.inversion import SCAN, invert
-from fastsandwich.inference.wild.statistics import ALTERNATIVES, Scheme, p_value, t_stars
+from fastsandwich.frontend.formula.hypotheses import Hypotheses, parse_hypotheses
 from fastsandwich.model import Model
 from fastsandwich.report.bootstrap import Bootstrap
 from fastsandwich.report.noted import NotedTable
+from fastsandwich.variance.covariance import lengths
+from fastsandwich.wild.draws import plan_draws
+from fastsandwich.wild.inversion import SCAN, invert
+from fastsandwich.wild.statistics import ALTERNATIVES, Scheme, p_value, t_stars
 
 
 @dataclass(frozen=True)

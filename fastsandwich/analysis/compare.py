@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import pandas as pd
 
+from fastsandwich.distribution.rules import COUNTED, MATCHED
+from fastsandwich.distribution.student import COLUMNS, t_tests
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.dof import COUNTED, MATCHED
-from fastsandwich.inference.estimators import ESTIMATORS, applies
-from fastsandwich.inference.student import COLUMNS, t_tests
 from fastsandwich.model import Model
+from fastsandwich.variance.table import ESTIMATORS, applies
 
 
 def compare(model: Model, term: str) -> pd.DataFrame:

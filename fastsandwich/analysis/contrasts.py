@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.distribution.joint import TESTS, joint_test
+from fastsandwich.distribution.student import ALTERNATIVES, COLUMNS, t_tests
 from fastsandwich.errors import FastSandwichError, check_level, choose, listing, warn
-from fastsandwich.frontend.hypotheses import parse_hypotheses
-from fastsandwich.inference.joint import TESTS, joint_test
-from fastsandwich.inference.student import ALTERNATIVES, COLUMNS, t_tests
+from fastsandwich.frontend.formula.hypotheses import parse_hypotheses
 from fastsandwich.model import Model
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.influence import influence
 from fastsandwich.model import Model
+from fastsandwich.variance.influence import influence
 
 
 @dataclass(frozen=True, repr=False, eq=False)

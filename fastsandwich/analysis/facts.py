@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from fastsandwich.analysis.contrasts import default_test, restrictions_test
+from fastsandwich.distribution.rules import COUNTED, MATCHED
 from fastsandwich.errors import FastSandwichError, listing
-from fastsandwich.inference.dof import COUNTED, MATCHED
-from fastsandwich.inference.weights import CONVENTIONS
+from fastsandwich.estimation.weights import CONVENTIONS
 from fastsandwich.model import Model
 from fastsandwich.report.facts import Facts, Overall
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from fastsandwich.arrays import Codes, Vector
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.frontend import dtypes
 from fastsandwich.frontend.design import Grouping
-from fastsandwich.frontend.table import Table, line_up
+from fastsandwich.frontend.frames import dtypes
+from fastsandwich.frontend.frames.table import Table, line_up
 
 
 def cluster_parts(cluster: Any, n: int) -> list[Any]:

@@ -8,11 +8,12 @@ import pandas as pd
 
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, choose, listing
-from fastsandwich.frontend import dtypes
 from fastsandwich.frontend.arguments import Memory, name_of
-from fastsandwich.frontend.columns import all_finite
 from fastsandwich.frontend.design import Design, NewRows
-from fastsandwich.frontend.table import Table
+from fastsandwich.frontend.formula.columns import all_finite
+from fastsandwich.frontend.formula.evaluate import missing_rows
+from fastsandwich.frontend.frames import dtypes
+from fastsandwich.frontend.frames.table import Table
 
 MISSING = ("drop", "raise")
 Labels = tuple[str, Codes, pd.Index]  # a name, each row's code (−1 for missing), the labels
@@ -24,6 +25,13 @@ def no_rows_left(n_missing: int, n_zero_weight: int) -> FastSandwichError:
         f"No rows are left: of {n_missing + n_zero_weight:,}, {n_missing:,} have a missing value "
         f"and {n_zero_weight:,} a zero weight. Check the columns that the model uses."
     )
+
+
+def find_gaps(values: list[tuple[str, Any]]) -> list[tuple[str, Mask]]:
+    """Return the mask of missing rows of each named value that may have any."""
+    whole = all_finite([value for _, value in values if isinstance(value, np.ndarray)])
+    suspects = [pair for pair in values if not (whole and isinstance(pair[1], np.ndarray))]
+    return [(name, missing_rows(value)) for name, value in suspects]
 
 
 class Sample:

@@ -8,7 +8,7 @@ from dask.dataframe.dask_expr._expr import are_co_aligned
 
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.frontend.arguments import name_of
-from fastsandwich.frontend.table import Table
+from fastsandwich.frontend.frames.table import Table
 
 
 class Column(NamedTuple):

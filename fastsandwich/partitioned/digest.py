@@ -9,12 +9,12 @@ import pandas as pd
 
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.errors import FastSandwichError
+from fastsandwich.estimation.compression import compress, compress_weighted, with_ones
+from fastsandwich.estimation.least_squares import is_intercept
+from fastsandwich.estimation.weights import count_observations, make_weights
 from fastsandwich.frontend.design import Design, Grouping
-from fastsandwich.frontend.rewrite import Factor
-from fastsandwich.inference.compress import compress, compress_weighted, with_ones
-from fastsandwich.inference.groups import intersect
-from fastsandwich.inference.solution import is_intercept
-from fastsandwich.inference.weights import count_observations, make_weights
+from fastsandwich.frontend.formula.rewrite import Factor
+from fastsandwich.groups import intersect
 from fastsandwich.partitioned.levels import Seen, add_seen, mixed_types, positions, unite
 from fastsandwich.partitioned.passes import merged, slices
 from fastsandwich.partitioned.recipe import Recipe

@@ -7,8 +7,8 @@ import pandas as pd
 
 from fastsandwich.arrays import Codes
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.frontend import dtypes
-from fastsandwich.frontend.encode import MAX_COLUMNS
+from fastsandwich.frontend.formula.encode import MAX_COLUMNS
+from fastsandwich.frontend.frames import dtypes
 
 
 def _numeric(labels: pd.Index) -> bool:

@@ -8,25 +8,25 @@ import numpy as np
 import pandas as pd
 
 from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.distribution.rules import KnownErrors, Rule, find_rule
 from fastsandwich.errors import FastSandwichError, check_level
+from fastsandwich.estimation.compression import new_weights, tally_of
+from fastsandwich.estimation.least_squares import Solution, solve
+from fastsandwich.estimation.weights import convention
 from fastsandwich.frontend.design import Design, Grouping
 from fastsandwich.frontend.sample import no_rows_left
-from fastsandwich.inference.blocked import BlockedSandwich
-from fastsandwich.inference.compress import new_weights, tally_of
-from fastsandwich.inference.dof import KnownErrors, Rule, find_rule
-from fastsandwich.inference.estimators import find_estimator
-from fastsandwich.inference.groups import intersect
-from fastsandwich.inference.solution import Solution, solve
-from fastsandwich.inference.variance import Variance
-from fastsandwich.inference.weights import convention
+from fastsandwich.groups import intersect
 from fastsandwich.model import Choices, Model, check_tolerance
 from fastsandwich.partitioned.arguments import attach_clusters
+from fastsandwich.partitioned.blocked import BlockedSandwich
 from fastsandwich.partitioned.digest import Compressed, Digest, digest, merge
 from fastsandwich.partitioned.levels import positions
 from fastsandwich.partitioned.passes import reduce_partitions
 from fastsandwich.partitioned.projector import changed
 from fastsandwich.partitioned.recipe import Recipe
 from fastsandwich.partitioned.rows import Rows
+from fastsandwich.variance.covariance import Variance
+from fastsandwich.variance.table import find_estimator
 
 
 def _check(choices: Choices, ways: int) -> None:

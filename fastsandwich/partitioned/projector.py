@@ -10,10 +10,10 @@ import pandas as pd
 from fastsandwich import threads
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.errors import FastSandwichError
+from fastsandwich.estimation.factorise import divide
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.estimation.weights import make_weights
 from fastsandwich.frontend.design import Design, Grouping
-from fastsandwich.inference.factorise import divide
-from fastsandwich.inference.solution import Solution
-from fastsandwich.inference.weights import make_weights
 from fastsandwich.model import row_series
 from fastsandwich.partitioned.levels import positions
 from fastsandwich.partitioned.passes import Merge, merged, slices

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from fastsandwich.errors import FastSandwichError, choose
-from fastsandwich.frontend import dtypes
-from fastsandwich.frontend.build import Evaluated, read_formula
 from fastsandwich.frontend.design import Design
-from fastsandwich.frontend.encode import Encoder
-from fastsandwich.frontend.evaluate import Evaluator
-from fastsandwich.frontend.rewrite import Factor
+from fastsandwich.frontend.formula.encode import Encoder
+from fastsandwich.frontend.formula.evaluate import Evaluator
+from fastsandwich.frontend.formula.rewrite import Factor
+from fastsandwich.frontend.formula.syntax import Formula
+from fastsandwich.frontend.formula.vocabulary import Categorical
+from fastsandwich.frontend.frames import dtypes
+from fastsandwich.frontend.frames.table import Table
+from fastsandwich.frontend.from_formula import Evaluated, read_formula
 from fastsandwich.frontend.sample import MISSING
-from fastsandwich.frontend.syntax import Formula
-from fastsandwich.frontend.table import Table
-from fastsandwich.frontend.vocabulary import Categorical
 from fastsandwich.partitioned.arguments import Column, attach, attach_clusters, key_of
 from fastsandwich.partitioned.levels import Seen, positions
 from fastsandwich.partitioned.terms import require_by_row

@@ -10,15 +10,15 @@ import pandas as pd
 
 from fastsandwich.arrays import Matrix
 from fastsandwich.errors import FastSandwichError
+from fastsandwich.estimation.compression import cell_means
+from fastsandwich.estimation.factorise import triangle
+from fastsandwich.estimation.least_squares import Solution
 from fastsandwich.frontend.design import Grouping
-from fastsandwich.inference.compress import cell_means
-from fastsandwich.inference.factorise import triangle
-from fastsandwich.inference.groups import intersect, members
-from fastsandwich.inference.rowwise import Whole
-from fastsandwich.inference.solution import Solution
+from fastsandwich.groups import intersect, members
 from fastsandwich.partitioned.passes import Merge, reduce_partitions, shipped
 from fastsandwich.partitioned.projector import Cells, Projector, changed
 from fastsandwich.partitioned.recipe import Recipe
+from fastsandwich.variance.rows import Whole
 
 # Without clusters every absorbed level is a dense column of each block.
 MAX_UNCLUSTERED_LEVELS = 500

@@ -13,8 +13,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.frontend.rewrite import Factor
-from fastsandwich.frontend.vocabulary import VOCABULARY
+from fastsandwich.frontend.formula.rewrite import Factor
+from fastsandwich.frontend.formula.vocabulary import VOCABULARY
 
 _OURS = TRANSFORMS | VOCABULARY
 # Row by row in every argument, as NumPy's ufuncs are.

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from fastsandwich.arrays import Codes, Mask, Matrix
+from fastsandwich.distribution.rules import KnownErrors
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.condensed import sort_rows
-from fastsandwich.inference.dof import KnownErrors
-from fastsandwich.inference.estimators import SCALES, Counts, Estimator
-from fastsandwich.inference.sandwich import inverse_power
+from fastsandwich.groups import sort_rows
 from fastsandwich.kernels.replicate import factor_each
 from fastsandwich.simulate.batch import Batch, Geometry
 from fastsandwich.simulate.designs import Design, Sample
 from fastsandwich.simulate.loop import Plan, run
 from fastsandwich.simulate.methods import Method, Pair, find_methods, paper_methods
+from fastsandwich.variance.sandwich import inverse_power
+from fastsandwich.variance.table import SCALES, Counts, Estimator
 
 _COLLINEAR = 1e-7
 

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from fastsandwich.arrays import Mask, Matrix, Vector
-from fastsandwich.inference.estimators import ESTIMATORS
 from fastsandwich.kernels.replicate import residualise, squared_scores
 from fastsandwich.kernels.replicate_wild import draw_moments, invert_tests
 from fastsandwich.simulate.batch import Geometry
 from fastsandwich.simulate.matched import critical_values, replicated_dof
 from fastsandwich.simulate.methods import Method
+from fastsandwich.variance.table import ESTIMATORS
 
 
 class Fits:

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from fastsandwich.arrays import Matrix, Vector
-from fastsandwich.inference.moments import CANCELS_ABOVE
-from fastsandwich.inference.sandwich import inverse_power
-from fastsandwich.inference.student import quantile
+from fastsandwich.distribution.student import quantile
+from fastsandwich.distribution.traces import CANCELS_ABOVE
 from fastsandwich.kernels.replicate import squared_scores, traces_each
 from fastsandwich.simulate.batch import Geometry, plain
 from fastsandwich.simulate.methods import Method
+from fastsandwich.variance.sandwich import inverse_power
 
 Omega = tuple[Matrix, Vector]  # diag(variance) + z_s z_s'
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from fastsandwich.distribution.rules import COUNTED, MATCHED, KnownErrors, find_rule
 from fastsandwich.errors import FastSandwichError, choose
-from fastsandwich.inference.dof import COUNTED, MATCHED, KnownErrors, find_rule
-from fastsandwich.inference.estimators import ESTIMATORS, Estimator, find_estimator
+from fastsandwich.variance.table import ESTIMATORS, Estimator, find_estimator
 
 Pair = tuple[str, str | float]
 WILD = ("wild", "wild-restricted")

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.distribution.rules import KnownErrors, matched_dof, two_arms
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.dof import KnownErrors, matched_dof, two_arms
-from fastsandwich.inference.groups import nested
-from fastsandwich.inference.sandwich import SINGULAR
-from fastsandwich.inference.solution import Solution
-from fastsandwich.inference.variance import Variance
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.groups import nested
 from fastsandwich.model import Model
 from fastsandwich.simulate.batch import Batch, Geometry, plain
 from fastsandwich.simulate.loop import Plan, run
 from fastsandwich.simulate.methods import WILD, Method, Pair, find_methods, paper_methods
+from fastsandwich.variance.covariance import Variance
+from fastsandwich.variance.sandwich import SINGULAR
 
 _MAX_CELLS = 50_000_000
 # Multiplications that a default run spends on the analytic rows, and again on the bootstrap rows.

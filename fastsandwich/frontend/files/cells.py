@@ -8,7 +8,7 @@ from unicodedata import normalize
 import pandas as pd
 
 from fastsandwich.errors import FastSandwichError, warn
-from fastsandwich.frontend.dtypes import plain
+from fastsandwich.frontend.frames.dtypes import plain
 
 # Not pandas' list, in which a category called "None" is missing.
 MISSING = ["", ".", "NA", "N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "<NA>", "#N/A"]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsandwich.arrays import Codes, Matrix, Vector
-from fastsandwich.inference.estimators import ESTIMATORS
-from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
-from fastsandwich.inference.solution import Solution
-from fastsandwich.inference.variance import cluster_sandwich, lengths
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.variance.covariance import cluster_sandwich, lengths
+from fastsandwich.variance.sandwich import SINGULAR, Sandwich, inverse_power
+from fastsandwich.variance.table import ESTIMATORS
 
 
 class Influence(NamedTuple):

@@ -11,8 +11,8 @@ import numpy as np
 
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.groups import nested
-from fastsandwich.inference.solution import Solution
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.groups import nested
 from fastsandwich.kernels.clusters import cluster_sums
 
 if TYPE_CHECKING:

@@ -15,10 +15,10 @@ import pandas as pd
 
 from fastsandwich.arrays import Mask, Vector
 from fastsandwich.errors import FastSandwichError, unknown, warn
-from fastsandwich.frontend import dtypes
-from fastsandwich.frontend.rewrite import Factor
-from fastsandwich.frontend.table import Table, line_up
-from fastsandwich.frontend.vocabulary import VOCABULARY, Categorical
+from fastsandwich.frontend.formula.rewrite import Factor
+from fastsandwich.frontend.formula.vocabulary import VOCABULARY, Categorical
+from fastsandwich.frontend.frames import dtypes
+from fastsandwich.frontend.frames.table import Table, line_up
 
 
 @dataclass(frozen=True)

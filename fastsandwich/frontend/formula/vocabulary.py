@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fastsandwich.errors import unknown
-from fastsandwich.frontend.dtypes import categories
+from fastsandwich.frontend.frames.dtypes import categories
 
 
 @dataclass(frozen=True)

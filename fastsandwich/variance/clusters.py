@@ -14,11 +14,11 @@ import numpy as np
 
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
-from fastsandwich.inference.groups import by_size, sort_rows
-from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
-from fastsandwich.inference.solution import Solution
-from fastsandwich.inference.triangles import Run, cluster_runs, condense, condense_spans
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.estimation.triangles import Run, cluster_runs, condense, condense_spans
+from fastsandwich.groups import by_size, sort_rows
 from fastsandwich.kernels import clusters as kernels
+from fastsandwich.variance.sandwich import SINGULAR, Sandwich, inverse_power
 
 _RUN_CELLS = 35_000
 _WIDE = 80

@@ -6,8 +6,8 @@ import numpy as np
 
 from fastsandwich import threads
 from fastsandwich.arrays import Matrix, Vector
-from fastsandwich.inference.wild.statistics import share
 from fastsandwich.kernels.wild import count_beyond
+from fastsandwich.wild.statistics import share
 
 # Distances from the estimate, in standard errors. A side still open at the last is unbounded.
 _STEPS = np.concatenate(

@@ -6,14 +6,14 @@ from itertools import combinations
 import numpy as np
 
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
-from fastsandwich.inference.condensed import ClusterSandwich
-from fastsandwich.inference.estimators import SCALES, Counts, Estimator
-from fastsandwich.inference.groups import intersect, nested
-from fastsandwich.inference.lowrank import MAX_WORK, LowRankSandwich, local_levels, work
-from fastsandwich.inference.rowwise import RowSandwich
-from fastsandwich.inference.sandwich import Sandwich
-from fastsandwich.inference.solution import Solution
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.groups import intersect, nested
 from fastsandwich.kernels.clusters import cluster_sums
+from fastsandwich.variance.clusters import ClusterSandwich
+from fastsandwich.variance.lowrank import MAX_WORK, LowRankSandwich, local_levels, work
+from fastsandwich.variance.rows import RowSandwich
+from fastsandwich.variance.sandwich import Sandwich
+from fastsandwich.variance.table import SCALES, Counts, Estimator
 
 _TINY = 1e-300
 

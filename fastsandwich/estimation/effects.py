@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import connected_components
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, warn
-from fastsandwich.inference.factorise import factorise
-from fastsandwich.inference.groups import nested
+from fastsandwich.estimation.factorise import factorise
+from fastsandwich.groups import nested
 
 MAX_FURTHER_LEVELS = 3_000
 MAX_FURTHER_CELLS = 400_000_000

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix
-from fastsandwich.inference.groups import sort_rows
+from fastsandwich.groups import sort_rows
 from fastsandwich.kernels import clusters as kernels
 
 # A span of this many numbers stays in cache while its rows are gathered by cluster.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.frontend.rewrite import Factor, Token, code_factor, tokenise
+from fastsandwich.frontend.formula.rewrite import Factor, Token, code_factor, tokenise
 
 _OPENS, _CLOSES = ("(", "[", "{"), (")", "]", "}")
 

@@ -11,14 +11,14 @@ import pandas as pd
 
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, listing
-from fastsandwich.frontend import dtypes
-from fastsandwich.frontend.columns import expand, find_cells, stack
 from fastsandwich.frontend.design import NewRows
-from fastsandwich.frontend.evaluate import Basis, Evaluator, Value, missing_rows
-from fastsandwich.frontend.rewrite import Factor
-from fastsandwich.frontend.syntax import Formula
-from fastsandwich.frontend.table import Table
-from fastsandwich.frontend.vocabulary import Categorical
+from fastsandwich.frontend.formula.columns import expand, find_cells, stack
+from fastsandwich.frontend.formula.evaluate import Basis, Evaluator, Value, missing_rows
+from fastsandwich.frontend.formula.rewrite import Factor
+from fastsandwich.frontend.formula.syntax import Formula
+from fastsandwich.frontend.formula.vocabulary import Categorical
+from fastsandwich.frontend.frames import dtypes
+from fastsandwich.frontend.frames.table import Table
 
 MAX_COLUMNS = 5_000
 MAX_DUMMY_CELLS = 1_000_000_000

@@ -10,10 +10,10 @@ import numpy as np
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.groups import sort_rows
-from fastsandwich.inference.nested_levels import reduce_block
-from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
-from fastsandwich.inference.solution import Solution
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.groups import sort_rows
+from fastsandwich.variance.nested_levels import reduce_block
+from fastsandwich.variance.sandwich import SINGULAR, Sandwich, inverse_power
 
 # Rows x columns x the smaller of the two, summed over the clusters' U: about a minute's work.
 MAX_WORK = 1e11

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsandwich.arrays import Mask, Matrix, Vector
+from fastsandwich.distribution.traces import ErrorModel, fused_traces, wishart_dof
 from fastsandwich.errors import FastSandwichError, choose
-from fastsandwich.inference.estimators import Estimator
-from fastsandwich.inference.moments import ErrorModel, fused_traces, wishart_dof
-from fastsandwich.inference.sandwich import Sandwich, inverse_power
-from fastsandwich.inference.solution import Solution
-from fastsandwich.inference.variance import units
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.variance.covariance import units
+from fastsandwich.variance.sandwich import Sandwich, inverse_power
+from fastsandwich.variance.table import Estimator
 
 COUNTED = {"normal": "normal distribution", "residual": "n - k", "clusters": "G - 1"}
 MATCHED = {

@@ -8,7 +8,7 @@ from scipy import special
 
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.variance import Variance, lengths
+from fastsandwich.variance.covariance import Variance, lengths
 
 TESTS = ("HTZ", "F", "chi2")
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastsandwich.arrays import Mask, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.sandwich import Sandwich
+from fastsandwich.variance.sandwich import Sandwich
 
 # Columns side by side, each part a dense or a sparse array with a row for each cluster.
 Parts = list[Any]

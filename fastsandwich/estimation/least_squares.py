@@ -11,12 +11,12 @@ import numpy as np
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.factorise import factorise, row_spans
-from fastsandwich.inference.weights import Weights, count_observations
+from fastsandwich.estimation.factorise import factorise, row_spans
+from fastsandwich.estimation.weights import Weights, count_observations
 from fastsandwich.kernels.leverage import add_leverages
 
 if TYPE_CHECKING:
-    from fastsandwich.inference.absorb import Effects
+    from fastsandwich.estimation.effects import Effects
 
 EPS = float(np.finfo(float).eps)
 # Compressed rows carry the rounding of many reflections, and cannot be refined from the data.
@@ -188,7 +188,7 @@ def solve(
 
     effects, norms, within_tss = None, None, np.nan
     if factors:
-        from fastsandwich.inference.absorb import Effects
+        from fastsandwich.estimation.effects import Effects
 
         effects = Effects(factors, np.ones(len(response)) if root is None else root)
         norms = np.sqrt(np.einsum("ji,ji->j", columns, columns))

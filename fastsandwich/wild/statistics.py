@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastsandwich.arrays import Matrix, Vector
-from fastsandwich.inference.sandwich import Sandwich
-from fastsandwich.inference.wild.draws import Draws
-from fastsandwich.inference.wild.forms import jackknifed, linear_forms
 from fastsandwich.kernels.wild import TIE, ZERO, fill_curves, fill_t_stars
+from fastsandwich.variance.sandwich import Sandwich
+from fastsandwich.wild.draws import Draws
+from fastsandwich.wild.forms import jackknifed, linear_forms
 
 ALTERNATIVES = ("two-sided", "equal-tailed", "greater", "less")
 

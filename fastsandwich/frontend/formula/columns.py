@@ -8,7 +8,7 @@ import pandas as pd
 
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
-from fastsandwich.frontend import dtypes
+from fastsandwich.frontend.frames import dtypes
 
 
 def all_finite(columns: Iterable[Vector]) -> bool:

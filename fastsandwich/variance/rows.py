@@ -7,11 +7,11 @@ import numpy as np
 
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
-from fastsandwich.inference.estimators import Estimator
-from fastsandwich.inference.factorise import row_spans
-from fastsandwich.inference.sandwich import SINGULAR, Sandwich, inverse_power
-from fastsandwich.inference.solution import Solution
+from fastsandwich.estimation.factorise import row_spans
+from fastsandwich.estimation.least_squares import Solution
 from fastsandwich.kernels.leverage import row_meat, row_traces
+from fastsandwich.variance.sandwich import SINGULAR, Sandwich, inverse_power
+from fastsandwich.variance.table import Estimator
 
 # Up to this width an absorbed factor is faster as dense dummies than by its sparse sums.
 _MOST_DENSE_COLUMNS = 60

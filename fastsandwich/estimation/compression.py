@@ -10,10 +10,10 @@ import numpy as np
 
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
-from fastsandwich.inference.groups import by_size, members, sort_rows
-from fastsandwich.inference.solution import Tally
-from fastsandwich.inference.triangles import triangles
-from fastsandwich.inference.weights import Weights
+from fastsandwich.estimation.least_squares import Tally
+from fastsandwich.estimation.triangles import triangles
+from fastsandwich.estimation.weights import Weights
+from fastsandwich.groups import by_size, members, sort_rows
 from fastsandwich.kernels.clusters import cluster_sums
 
 

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple, NoReturn, Protocol
 import numpy as np
 
 from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.distribution.rules import Rule, raw_error_model
+from fastsandwich.distribution.traces import ErrorModel, Expansion, fused_traces, whitening
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.dof import Rule, raw_error_model
-from fastsandwich.inference.estimators import Estimator
-from fastsandwich.inference.moments import ErrorModel, Expansion, fused_traces, whitening
-from fastsandwich.inference.rowwise import RowSandwich, Whole
-from fastsandwich.inference.sandwich import Sandwich
-from fastsandwich.inference.solution import Solution
-from fastsandwich.inference.variance import units
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.variance.covariance import units
+from fastsandwich.variance.rows import RowSandwich, Whole
+from fastsandwich.variance.sandwich import Sandwich
+from fastsandwich.variance.table import Estimator
 
 MAX_GRAM_CELLS = 25_000_000
 

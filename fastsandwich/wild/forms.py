@@ -10,10 +10,10 @@ import numpy as np
 
 from fastsandwich.arrays import Matrix
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.inference.groups import by_size, sort_rows
-from fastsandwich.inference.sandwich import Sandwich, inverse_power
-from fastsandwich.inference.wild.draws import Forms
+from fastsandwich.groups import by_size, sort_rows
 from fastsandwich.kernels.lanes import LANES
+from fastsandwich.variance.sandwich import Sandwich, inverse_power
+from fastsandwich.wild.draws import Forms
 
 _MAX_CELLS = 50_000_000
 

@@ -1,0 +1,1 @@
+"""What is the estimate? A model hands on an orthonormal basis and residuals."""

@@ -1,1 +1,0 @@
-"""Variances, degrees of freedom, tests and the bootstrap: NumPy in, NumPy out."""
