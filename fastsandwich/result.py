@@ -308,6 +308,7 @@ class Fit(Tabulated):
         impose_null: bool = True,
         residuals: str = "ols",
         alternative: str = "two-sided",
+        count_ties: bool = False,
         ci: bool = True,
         level: float | None = None,
         seed: int | None = None,
@@ -318,11 +319,14 @@ class Fit(Tabulated):
 
         Args:
             multipliers: `rademacher` (enumerated when 2^G ≤ reps), `webb`, `mammen`, `normal`,
-                or a reps × G array with the clusters in sorted order.
+                or a reps × G array. Its columns follow the sorted cluster labels, or for a
+                categorical column the order of its categories.
             impose_null: Whether β̃ and ẽ come from the fit that obeys the hypothesis.
             residuals: `ols`, or `jackknife` for leave-one-cluster-out residuals.
             alternative: `two-sided` (on |t|), `equal-tailed`, `greater` or `less`.
-            ci: Whether to find the null values with p > 1 − level.
+            count_ties: Whether a draw that ties with the statistic counts as beyond it. The
+                test is then valid however many tie.
+            ci: Whether to find `set`, the null values with p > 1 − level, and its hull `ci`.
 
         >>> import fastsandwich as fs
         >>> r = fs.fit("score ~ STR + english", fs.datasets.caschools(), cluster="county")
@@ -330,7 +334,9 @@ class Fit(Tabulated):
         >>> low < 0 < high
         True
         """
-        options = Options(reps, multipliers, impose_null, residuals, alternative, ci, level, seed)
+        options = Options(
+            reps, multipliers, impose_null, residuals, alternative, count_ties, ci, level, seed
+        )
         return bootstrap(self._model, hypothesis, options)
 
     def bootstrap_table(
@@ -342,6 +348,7 @@ class Fit(Tabulated):
         impose_null: bool = True,
         residuals: str = "ols",
         alternative: str = "two-sided",
+        count_ties: bool = False,
         ci: bool = True,
         level: float | None = None,
         seed: int | None = None,
@@ -356,7 +363,9 @@ class Fit(Tabulated):
         >>> list(r.bootstrap_table(["STR", "english"], seed=1))
         ['estimate', 'statistic', 'p_value', 'p_adjusted', 'conf_low', 'conf_high']
         """
-        options = Options(reps, multipliers, impose_null, residuals, alternative, ci, level, seed)
+        options = Options(
+            reps, multipliers, impose_null, residuals, alternative, count_ties, ci, level, seed
+        )
         return bootstrap_table(self._model, terms, options)
 
     def coverage(
@@ -374,7 +383,8 @@ class Fit(Tabulated):
         """Simulate how often each interval covers the term, on this fit's own design.
 
         The regressors and clusters stay fixed, and u ~ N(0, Ω) is drawn from `errors`, or from a
-        model of the residuals. The keywords are those of `simulate.coverage`; by default the
+        model of the residuals that keeps their dependence within clusters. The note under the
+        table names the model. The keywords are those of `simulate.coverage`; by default the
         level is the fit's, and the counts are as large as a few seconds allow.
 
         >>> import fastsandwich as fs

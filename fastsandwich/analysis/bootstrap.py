@@ -30,6 +30,7 @@ class Options:
     impose_null: bool
     residuals: str
     alternative: str
+    count_ties: bool
     ci: bool
     level: float | None
     seed: int | None
@@ -46,7 +47,7 @@ class _Run:
                 "The wild bootstrap studentises with a one-way HC or CR estimator, and has no "
                 "classical, max or multiway form. Call using(vcov=...) or using(cluster=...)."
             )
-        self.model, self.ci = model, options.ci
+        self.model, self.ci, self.count_ties = model, options.ci, bool(options.count_ties)
         self.alternative = choose("alternative", options.alternative, ALTERNATIVES)
         self.level = model.level if options.level is None else check_level(options.level)
         self.units = model.n_clusters or model.solution.nobs
@@ -61,7 +62,7 @@ class _Run:
         self, labels: tuple[str, ...], statistic: float, distribution: Vector, **interval: Any
     ) -> Bootstrap:
         scheme, draws = self.scheme, self.scheme.draws
-        pvalue, ties = p_value(distribution, statistic, self.alternative)
+        pvalue, ties = p_value(distribution, statistic, self.alternative, self.count_ties)
         distribution.flags.writeable = False
         return Bootstrap(
             hypotheses=labels,
@@ -94,7 +95,7 @@ class _Run:
             draws = self.scheme.at(loadings / length, se / length, t)
             return self._result((label,), t, draws, estimate=estimate)
         curves = self.scheme.curves(loadings / length, se / length)
-        kept = invert(curves, self.alternative, self.level)
+        kept = invert(curves, self.alternative, self.level, self.count_ties)
         if kept.disjoint:
             warn(f"The confidence set of {label!r} has gaps. `ci` is its hull.")
         if np.isnan(kept.low):
@@ -154,7 +155,7 @@ def bootstrap_table(
     for name in order:
         result = run.single(f"{name} = 0", np.eye(1, len(model.se), positions[name]), 0.0)
         largest = np.fmax(largest, evidence(result.distribution))
-        adjusted = p_value(largest, evidence(result.statistic), "greater")[0]
+        adjusted = p_value(largest, evidence(result.statistic), "greater", run.count_ties)[0]
         row = [
             result.estimate,
             result.statistic,

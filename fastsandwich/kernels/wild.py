@@ -101,7 +101,7 @@ def fill_t_stars(curves: Matrix, t: float, out: Vector) -> None:
 
 @kernel
 def count_beyond(
-    curves: Matrix, start: int, stop: int, ts: Vector, signed: bool, counts: Codes
+    curves: Matrix, start: int, stop: int, ts: Vector, signed: bool, count_ties: bool, counts: Codes
 ) -> None:
     """Count the draws with t*(t) > t and t*(t) < t, or if not `signed` with |t*(t)| > |t|.
 
@@ -114,6 +114,8 @@ def count_beyond(
         for i in range(len(ts)):
             t = ts[i]
             square, slack = t * abs(t), 2 * TIE * t * t + TIE * TIE
+            if count_ties:
+                slack = -slack
             above = below = outside = 0
             for d in range(len(n0)):
                 top = n0[d] + n1[d] * t

@@ -26,14 +26,14 @@ class Kept(NamedTuple):
     pvalues: Vector
 
 
-def invert(curves: Matrix, alternative: str, level: float) -> Kept:
+def invert(curves: Matrix, alternative: str, level: float, count_ties: bool) -> Kept:
     """Scan outward from the estimate for p(t) > 1 − level, then bisect the outermost changes."""
     reps, alpha = curves.shape[1], 1 - level + 1e-13
 
     def p(ts: Vector) -> Vector:
         def part(span: tuple[int, int]) -> Matrix:
             counts = np.zeros((len(ts), 3), dtype=np.int64)
-            count_beyond(curves, *span, ts, alternative != "two-sided", counts)
+            count_beyond(curves, *span, ts, alternative != "two-sided", count_ties, counts)
             return counts.astype(float)
 
         counts = threads.run(part, threads.spans(reps, 200_000 // len(ts), 4))

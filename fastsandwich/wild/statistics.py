@@ -89,13 +89,16 @@ def share(counts: Matrix, reps: int, alternative: str) -> Vector:
     return np.asarray(tails.get(alternative, outside) / reps)
 
 
-def p_value(draws: Vector, observed: float, alternative: str) -> tuple[float, int]:
-    """Return the share of draws strictly beyond the observed value, and the number of ties."""
+def p_value(
+    draws: Vector, observed: float, alternative: str, count_ties: bool
+) -> tuple[float, int]:
+    """Return the share of draws beyond the observed value, and the number of ties."""
     if np.isnan(observed):
         return np.nan, 0
     if alternative == "two-sided":
         draws, observed = np.abs(draws), abs(observed)
     slack = TIE * max(abs(observed), 1e-3)
     above, below = map(np.count_nonzero, (draws > observed + slack, draws < observed - slack))
-    p = share(np.array([above, below, above]), len(draws), alternative)
-    return float(p), int(len(draws) - above - below)
+    ties = int(len(draws) - above - below)
+    counts = np.array([above, below, above]) + (ties if count_ties else 0)
+    return min(float(share(counts, len(draws), alternative)), 1.0), ties
