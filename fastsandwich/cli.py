@@ -13,12 +13,17 @@ import fastsandwich as fs
 from fastsandwich.extras import require
 
 _SHIPPED = ("cps1985", "caschools")
+_FILE_OPTIONS = ("sep", "decimal", "encoding", "sheet", "na", "text")
 
 
 def _dof(text: str) -> str | float:
     with suppress(ValueError):
         return float(text)
     return text
+
+
+def _listed(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",")]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -49,7 +54,21 @@ def _parser() -> argparse.ArgumentParser:
     add("--sep", help="the file's separator, where it is in doubt")
     add("--decimal", help="the file's decimal mark, where it is in doubt")
     add("--encoding", help="the file's encoding, such as cp1250")
-    add("--sheet", help="the workbook's sheet")
+    add("--sheet", help="the workbook's sheet, or the data frame in an .RData file")
+    add(
+        "--na",
+        action="extend",
+        type=_listed,
+        metavar="MARKS",
+        help="what stands for a missing value, in place of NA and the like, as in --na=-99,-98",
+    )
+    add(
+        "--text",
+        action="extend",
+        type=_listed,
+        metavar="COLUMNS",
+        help="columns to keep as typed, such as IDs with leading zeros",
+    )
 
     add = commands.add_parser("replicate", help="rerun Imbens and Kolesar's tables").add_argument
     add("--table", type=int, choices=(1, 2, 3, 4), help="one table (default: all four)")
@@ -80,7 +99,7 @@ def _load(args: argparse.Namespace, session: ExitStack) -> Any:
         columns = [name for factor in formula.all_factors for name in factor.columns]
         return list(dict.fromkeys([*columns, *reserved, *near]))
 
-    options = {name: getattr(args, name) for name in ("sep", "decimal", "encoding", "sheet")}
+    options = {name: getattr(args, name) for name in _FILE_OPTIONS}
     pattern = not os.path.exists(args.data) and set(args.data) & set("*?[")
     if not (args.scheduler or pattern or os.path.isdir(args.data)):
         return fs.read_table(args.data, columns=needed, **options)
@@ -118,6 +137,15 @@ def _render(result: Any, test: Any, style: str) -> str:
     return str(getattr(formats, f"to_{style}")(table))
 
 
+def _print(text: str) -> None:
+    """Print the text, in UTF-8 if standard output's own encoding lacks one of its letters."""
+    try:
+        print(text)
+    except UnicodeEncodeError:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(f"{text}\n".encode())
+
+
 def _fit(args: argparse.Namespace, session: ExitStack) -> None:
     draws = {name: value for name in ("reps", "seed") if (value := getattr(args, name)) is not None}
     if draws and args.bootstrap is None:
@@ -135,14 +163,15 @@ def _fit(args: argparse.Namespace, session: ExitStack) -> None:
             (test or result).plot().figure.savefig(args.plot, dpi=150)
         except (OSError, ValueError) as error:
             raise fs.FastSandwichError(f"Cannot save the plot {args.plot!r}: {error}") from error
-    print(_render(result, test, args.format))
+    _print(_render(result, test, args.format))
 
 
 def _replicate(args: argparse.Namespace) -> None:
     from fastsandwich.simulate.replicate import replicate
 
     for table in [args.table] if args.table else (1, 2, 3, 4):
-        print(replicate(table, args.full), end="\n\n", flush=True)
+        _print(f"{replicate(table, args.full)}\n")
+        sys.stdout.flush()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -51,3 +51,20 @@ def test_help_does_not_import_numba():
     command = [sys.executable, "-X", "importtime", "-m", "fastsandwich", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "replicate" in done.stdout and "numba" not in done.stderr
+
+
+def test_marks_for_missing_and_columns_kept_as_typed(capsys, tmp_path):
+    (path := tmp_path / "d.csv").write_text("y,id\n1,01\n2,01\n-99,1\n4,1\n7,1\n-98,01\n")
+    assert main(["fit", "y ~ C(id)", str(path), "--na=-99,-98", "--text=id", "--format=json"]) == 0
+    rows = json.loads(capsys.readouterr().out)["coefficients"]
+    estimates = {row["term"]: row["estimate"] for row in rows}
+    assert estimates == pytest.approx({"Intercept": 1.5, "C(id)[T.1]": 4})
+
+
+@pytest.mark.parametrize("style", ["text", "csv", "latex"])
+def test_a_level_that_the_console_cannot_encode(monkeypatch, tmp_path, style):
+    (path := tmp_path / "d.csv").write_bytes("y,town\n1,Kiel\n2,Kiel\n4,Łódź\n7,Łódź\n".encode())
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["fit", "y ~ town", str(path), "--format", style]) == 0
+    console.flush()
+    assert "Łódź".encode() in console.buffer.getvalue()

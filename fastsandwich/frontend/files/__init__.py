@@ -14,7 +14,13 @@ import pandas as pd
 
 from fastsandwich.errors import FastSandwichError, unknown
 from fastsandwich.extras import require
-from fastsandwich.frontend.files.cells import find_decimal, find_header, tidy, warn_of_totals
+from fastsandwich.frontend.files.cells import (
+    MISSING,
+    find_decimal,
+    find_header,
+    tidy,
+    warn_of_totals,
+)
 from fastsandwich.frontend.files.delimited import Pick, read_delimited
 
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
@@ -58,6 +64,8 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    na: Sequence[str] | None = None,
+    text: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Read CSV or TSV (plain or compressed), Parquet, Stata or Excel; `-` is standard input.
 
@@ -71,6 +79,8 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise FastSandwichError(f"The decimal mark must be '.' or ','; got {decimal!r}.")
+
+    missing = MISSING if na is None else ["", *na]
 
     def pick(names: list[str]) -> Sequence[str]:
         chosen = names if columns is None else columns(names) if callable(columns) else columns
@@ -101,7 +111,7 @@ def read_table(
             return frame.replace("", None)
         if start.startswith(b"\xd0\xcf\x11\xe0"):
             raise FastSandwichError("This is an old or locked workbook. Save it as .xlsx or CSV.")
-        return read_delimited(stream, sep, decimal, encoding, pick)
+        return read_delimited(stream, sep, decimal, encoding, pick, missing, text or ())
 
     try:
         with io.BytesIO(sys.stdin.buffer.read()) if path == "-" else open(path, "rb") as file:

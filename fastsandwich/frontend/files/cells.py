@@ -78,7 +78,7 @@ def warn_of_totals(last_row: Iterable[object]) -> None:
         warn("The last row is labelled as a total, and is read as data. Delete it if it is one.")
 
 
-def _tidy_column(column: pd.Series, decimal: str) -> pd.Series:
+def _tidy_column(column: pd.Series, decimal: str, missing: list[str]) -> pd.Series:
     if column.dtype.kind != "O":
         return column
     # Each distinct cell is looked at once.
@@ -87,7 +87,7 @@ def _tidy_column(column: pd.Series, decimal: str) -> pd.Series:
         normalize("NFC", cell.strip(_BLANKS)) if isinstance(cell, str) else cell
         for cell in distinct
     ]
-    cells = [None if isinstance(cell, str) and cell in MISSING else cell for cell in cells]
+    cells = [None if isinstance(cell, str) and cell in missing else cell for cell in cells]
     texts = [cell for cell in cells if isinstance(cell, str)]
     if all(map(_NUMBERS[decimal].fullmatch, texts)):
         marks = dict.fromkeys(_GAPS + ".,", "") | {decimal: ".", "\u2212": "-"}
@@ -97,9 +97,14 @@ def _tidy_column(column: pd.Series, decimal: str) -> pd.Series:
     return plain(pd.Series(values, column.index, name=column.name)).infer_objects()
 
 
-def tidy(frame: pd.DataFrame, decimal: str) -> pd.DataFrame:
+def tidy(
+    frame: pd.DataFrame, decimal: str, missing: list[str] = MISSING, as_typed: Sequence[str] = ()
+) -> pd.DataFrame:
     """Trim the cells, read the numbers among them, and drop the blank rows."""
-    columns = [_tidy_column(column, decimal) for _, column in frame.items()]
+    columns = [
+        column if name in as_typed else _tidy_column(column, decimal, missing)
+        for name, column in frame.items()
+    ]
     if not columns:
         return frame
     frame = pd.concat(columns, axis=1).set_axis(frame.columns, axis=1)

@@ -10,7 +10,6 @@ import pandas as pd
 
 from fastsandwich.errors import FastSandwichError, warn
 from fastsandwich.frontend.files.cells import (
-    MISSING,
     find_decimal,
     find_header,
     tidy,
@@ -61,7 +60,13 @@ def _find_separator(lines: list[str]) -> str:
 
 
 def _read(
-    stream: IO[bytes], sep: str | None, decimal: str | None, encoding: str, pick: Pick
+    stream: IO[bytes],
+    sep: str | None,
+    decimal: str | None,
+    encoding: str,
+    pick: Pick,
+    missing: list[str],
+    as_typed: Sequence[str],
 ) -> pd.DataFrame:
     stream.seek(0)
     top = stream.read(_TOP_BYTES)
@@ -105,28 +110,42 @@ def _read(
         # With every column wanted, pandas itself checks each row's length.
         usecols=None if everything else used,
         decimal="." if sep == "," else decimal,
-        dtype=str if sep == decimal == "," else None,
-        na_values=MISSING,
+        dtype=str if sep == decimal == "," else {j: str for j in used if names[j] in as_typed},
+        na_values=missing,
         keep_default_na=False,
         skipinitialspace=True,
         low_memory=False,
     )
     last_rows = [*body[-1:], *frame.tail(1).to_numpy()]
     warn_of_totals(cell for row in last_rows for cell in row)
-    return tidy(frame.set_axis([names[j] for j in used], axis=1), decimal)
+    return tidy(frame.set_axis([names[j] for j in used], axis=1), decimal, missing, as_typed)
 
 
 def read_delimited(
-    stream: IO[bytes], sep: str | None, decimal: str | None, encoding: str | None, pick: Pick
+    stream: IO[bytes],
+    sep: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    pick: Pick,
+    missing: list[str],
+    as_typed: Sequence[str],
 ) -> pd.DataFrame:
     """Read delimited text, detecting whatever is None."""
     sep = "\t" if sep in ("tab", "\\t") else sep
     if sep is not None and len(sep) != 1:
         raise FastSandwichError(f"The separator must be one character, or 'tab'; got {sep!r}.")
     try:
-        return _read(stream, sep, decimal, encoding or _find_encoding(stream.read(1024)), pick)
+        return _read(
+            stream,
+            sep,
+            decimal,
+            encoding or _find_encoding(stream.read(1024)),
+            pick,
+            missing,
+            as_typed,
+        )
     except UnicodeDecodeError as error:
         if encoding:
             raise FastSandwichError(f"The file is not {encoding}. Check --encoding.") from error
     warn("The file is not UTF-8, so it is read as Windows-1252. For another, pass --encoding.")
-    return read_delimited(stream, sep, decimal, "cp1252", pick)
+    return read_delimited(stream, sep, decimal, "cp1252", pick, missing, as_typed)

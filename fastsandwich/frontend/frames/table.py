@@ -52,10 +52,20 @@ class Table:
         self.index: pd.Index = self._frame.index if native else pd.RangeIndex(len(self._frame))
         self._labelled = labelled
 
+    @property
+    def index_levels(self) -> tuple[str, ...]:
+        """The index's named levels that serve as columns. A formula's `.` leaves them out."""
+        named = (name for name in self.index.names if isinstance(name, str))
+        return tuple(name for name in named if name not in self.names)
+
     def column(self, name: str) -> pd.Series:
-        """Return a column by name."""
+        """Return a column by name, or else the index's level of that name."""
         if name not in self.names:
-            raise unknown("column", name, self.names)
+            if name not in self.index_levels:
+                raise unknown("column", name, self.names + self.index_levels)
+            if self.index_levels.count(name) > 1:
+                raise FastSandwichError(f"The index has several levels {name!r}. Rename them.")
+            return pd.Series(self.index.get_level_values(name), self.index)
         if self.names.count(name) > 1:
             raise FastSandwichError(f"The data have several columns named {name!r}. Rename them.")
         column = self._frame[self._keys[self.names.index(name)]]
