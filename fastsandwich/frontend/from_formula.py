@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastsandwich.arrays import Codes
 from fastsandwich.errors import FastSandwichError, warn
 from fastsandwich.frontend.arguments import cluster_parts, name_of
 from fastsandwich.frontend.design import Design
@@ -19,7 +20,7 @@ from fastsandwich.frontend.frames.table import Table
 from fastsandwich.frontend.sample import Labels, Sample, find_gaps
 
 
-def _effect(values: dict[Factor, Value]) -> Labels:
+def _effect(values: dict[Factor, Value]) -> tuple[Codes, pd.Index]:
     """Return the labels of an absorbed factor, or of the interaction of several."""
     name, parts = ":".join(factor.label for factor in values), []
     for value in values.values():
@@ -33,7 +34,7 @@ def _effect(values: dict[Factor, Value]) -> Labels:
         joint, labels = dtypes.label_codes(pd.Series((codes * len(other_labels) + other)[known]))
         codes = np.full(len(known), -1)
         codes[known] = joint
-    return name, codes, labels
+    return codes, labels
 
 
 def read_formula(formula: str, names: tuple[str, ...], arguments: list[Any]) -> Formula:
@@ -71,10 +72,13 @@ class Evaluated:
         self._y, self._offset = y, offset
         # Without a gap every factor is a finite column, and without a product so is the design.
         self._finite = not gaps and all(len(term) == 1 for term in parsed.terms)
-        absorbed = [
-            _effect({factor: encoder.evaluate(factor, table, context) for factor in effect})
-            for effect in parsed.absorbed
-        ]
+        absorbed = []
+        for effect in parsed.effects:
+            cells = _effect({f: encoder.evaluate(f, table, context) for f in effect.factors})
+            slopes = {f.label: encoder.numbers(f, table, context) for f in effect.slopes}
+            if slopes:
+                gaps += find_gaps(list(slopes.items()))
+            absorbed.append(Labels(effect.name, *cells, tuple(slopes.values()), effect.levels))
         self.sample = Sample(table, gaps, clusters, weights, missing, absorbed)
 
     def design(self, formula: str | None) -> Design:
@@ -90,6 +94,16 @@ class Evaluated:
         )
 
 
+def _refuse_absorbed_slopes(formula: Formula) -> None:
+    """Raise for slopes, which the estimation would ignore."""
+    for effect in formula.effects:
+        if effect.slopes:
+            raise FastSandwichError(
+                f"The slopes of {effect.name!r} cannot be absorbed. Write them as regressors, "
+                "as in y ~ x + C(firm):year | firm."
+            )
+
+
 def design_from_formula(
     formula: str, data: Any, *, cluster: Any, weights: Any, missing: str, context: Mapping[str, Any]
 ) -> Design:
@@ -97,4 +111,5 @@ def design_from_formula(
     table = Table(data)
     clusters = cluster_parts(cluster, len(table.index))
     encoder = Encoder(read_formula(formula, table.names, [*clusters, weights]))
+    _refuse_absorbed_slopes(encoder.formula)
     return Evaluated(encoder, table, context, clusters, weights, missing).design(formula)

@@ -1,7 +1,8 @@
 """Which rows are used: one mask for every column, cluster and weight."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,14 +10,23 @@ import pandas as pd
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, choose, listing
 from fastsandwich.frontend.arguments import Memory, name_of
-from fastsandwich.frontend.design import Design, NewRows
+from fastsandwich.frontend.design import Design, Grouping, NewRows
 from fastsandwich.frontend.formula.columns import all_finite
 from fastsandwich.frontend.formula.evaluate import missing_rows
 from fastsandwich.frontend.frames import dtypes
 from fastsandwich.frontend.frames.table import Table
 
 MISSING = ("drop", "raise")
-Labels = tuple[str, Codes, pd.Index]  # a name, each row's code (−1 for missing), the labels
+
+
+class Labels(NamedTuple):
+    """A `Grouping` of all the rows, before any is dropped."""
+
+    name: str
+    codes: Codes  # −1 for missing
+    labels: pd.Index
+    slopes: tuple[Vector, ...] = ()
+    levels: bool = True
 
 
 def no_rows_left(n_missing: int, n_zero_weight: int) -> FastSandwichError:
@@ -49,10 +59,10 @@ class Sample:
         strict = choose("missing", missing, MISSING) == "raise"
         self._table, self._effects = table, list(absorbed)
         self._clusters = [
-            (name_of(part, "cluster"), *dtypes.label_codes(table.vector(part, "cluster")))
+            Labels(name_of(part, "cluster"), *dtypes.label_codes(table.vector(part, "cluster")))
             for part in clusters
         ]
-        gaps = gaps + [(name, codes < 0) for name, codes, _ in self._clusters + self._effects]
+        gaps = gaps + [(each.name, each.codes < 0) for each in self._clusters + self._effects]
         w = self._weight_name = None
         if weights is not None:
             self._weight_name = name = name_of(weights, "weights")
@@ -72,18 +82,25 @@ class Sample:
             self.n_zero_weight = int(np.count_nonzero(dropped)) - self.n_missing
         self.rows = np.flatnonzero(~dropped) if self.n_missing or self.n_zero_weight else None
         self.index = table.index if self.rows is None else table.index[self.rows]
-        self._weights = w = self._cut(w)
+        self._weights = w = None if w is None else self._cut(w)
         if w is not None and (bad := np.count_nonzero((w < 0) | np.isinf(w))):
             raise FastSandwichError(
                 f"The weight {self._weight_name!r} is negative or infinite on {bad:,} rows. Mend "
                 "or drop them."
             )
 
-    def _cut(self, values: Vector | None) -> Vector | None:
+    def _cut(self, values: Vector) -> Vector:
         """Return a copy of the values on the rows in use."""
-        if values is None:
-            return None
         return values.copy() if self.rows is None else values[self.rows]
+
+    def _grouping(self, whole: Labels) -> Grouping:
+        grouping = dtypes.grouping(whole.name, whole.codes, whole.labels, self.rows)
+        if not whole.slopes:
+            return grouping
+        slopes = tuple(map(self._cut, whole.slopes))
+        if not all_finite(slopes):
+            _reject_infinite(np.array(slopes), [whole.name] * len(slopes))
+        return replace(grouping, slopes=slopes, levels=whole.levels)
 
     def design(
         self,
@@ -106,11 +123,11 @@ class Sample:
             names=tuple(names),
             response=response,
             formula=formula,
-            offset=self._cut(offset),
+            offset=None if offset is None else self._cut(offset),
             weights=self._weights,
             weight_name=self._weight_name,
-            clusters=tuple(dtypes.grouping(*labels, self.rows) for labels in self._clusters),
-            absorbed=tuple(dtypes.grouping(*labels, self.rows) for labels in self._effects),
+            clusters=tuple(map(self._grouping, self._clusters)),
+            absorbed=tuple(map(self._grouping, self._effects)),
             index=self.index,
             n_missing=self.n_missing,
             n_zero_weight=self.n_zero_weight,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from fastsandwich.errors import FastSandwichError, choose
 from fastsandwich.frontend.design import Design
+from fastsandwich.frontend.formula.effects import Effect
 from fastsandwich.frontend.formula.encode import Encoder
 from fastsandwich.frontend.formula.evaluate import Evaluator
 from fastsandwich.frontend.formula.rewrite import Factor
@@ -119,7 +120,7 @@ class Recipe:
             raise FastSandwichError(f"In one partition: {error}") from None
 
     def _read(self, frame: pd.DataFrame) -> Reading:
-        formula = replace(self.formula, absorbed=tuple((factor,) for factor in self.effects))
+        formula = replace(self.formula, effects=tuple(Effect((f,)) for f in self.effects))
         evaluator = _SliceEvaluator()
         encoder = _SliceEncoder(formula, evaluator, self.levels)
         table = Table(frame)
@@ -160,6 +161,15 @@ class Recipe:
         return pd.Categorical.from_codes(codes, levels.append(unused) if len(unused) else levels)
 
 
+def _refuse_slopes(formula: Formula) -> None:
+    for effect in formula.effects:
+        if effect.slopes:
+            raise FastSandwichError(
+                f"A Dask fit cannot absorb the slopes of {effect.name!r}. Fit on data.compute(), "
+                "or write them as regressors: firm[year] is y ~ x + C(firm):year | firm."
+            )
+
+
 def make_recipe(
     formula: str, data: Any, cluster: Any, weights: Any, missing: str, context: Mapping[str, Any]
 ) -> tuple[Any, Recipe]:
@@ -170,6 +180,7 @@ def make_recipe(
         data, weights = attach(data, weights, "weights")
     arguments = [column.name for column in (*clusters, *filter(None, [weights]))]
     parsed, evaluator = read_formula(formula, tuple(meta.columns), arguments), Evaluator()
+    _refuse_slopes(parsed)
     keys = tuple(key_of(data, name) for factor in parsed.all_factors for name in factor.columns)
     for factor in parsed.all_factors:
         evaluator.remember(factor, tuple(meta.columns), context)

@@ -100,7 +100,7 @@ class Encoder:
     ) -> tuple[Matrix, list[str]]:
         """Return the design's columns for `rows`, followed by `last`, and their names."""
         formula = self.formula
-        constant = formula.intercept and not formula.absorbed
+        constant = formula.intercept_column
         plain = [values[term[0]] for term in formula.terms if len(term) == 1]
         vectors = [value for value in plain if isinstance(value, np.ndarray)]
         if len(vectors) == len(formula.terms):
@@ -109,7 +109,7 @@ class Encoder:
         part = slice(None) if rows is None else rows
         values = {factor: self._cut(factor, value, part) for factor, value in values.items()}
         self.check_size(n)
-        skip = int(bool(formula.absorbed))
+        skip = int(formula.intercept and not constant)
         if not n or any(isinstance(value, Basis) for value in values.values()):
             matrix, names, _ = self._materialise(values, n)
             return stack([*matrix.T[skip:], last[part]], None, n), names[skip:]

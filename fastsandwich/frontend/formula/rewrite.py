@@ -2,21 +2,12 @@
 
 import ast
 import keyword
-import re
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from fastsandwich.errors import FastSandwichError
+from fastsandwich.frontend.formula.tokens import Token
 
-_TOKEN = re.compile(
-    r"""(?P<space>\s+)
-    |(?P<quoted>`[^`]+`)
-    |(?P<string>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')
-    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?(?![\w.]))
-    |(?P<name>[\w.]+)
-    |(?P<operator>%in%|%/%|%%|\*\*|//|&&|\|\||[=!<>]=|.)""",
-    re.VERBOSE | re.DOTALL,
-)
 # As words, R's logical operators take R's precedence: below the comparisons.
 _OPERATORS = {
     **dict.fromkeys(["&", "&&"], "and"),
@@ -33,11 +24,6 @@ _SEES_MISSING = {
 _AGGREGATES = {"mean", "median", "sd", "std", "var", "sum", "min", "max", "quantile", "rank"}
 
 
-class Token(NamedTuple):
-    kind: str
-    text: str
-
-
 @dataclass(frozen=True)
 class Factor:
     """A column, or code in which `_c0`, `_c1`, ... stand for `columns`."""
@@ -51,6 +37,11 @@ class Factor:
 
     def __hash__(self) -> int:
         return hash(self.label)
+
+    @property
+    def is_offset(self) -> bool:
+        """Whether it enters the model with a coefficient of one."""
+        return self.code is not None and self.code.startswith("offset(")
 
 
 def _call(function: str, *arguments: ast.expr) -> ast.Call:
@@ -88,12 +79,6 @@ class _Vectorise(ast.NodeTransformer):
         return node
 
 
-def tokenise(text: str) -> list[Token]:
-    """Return the tokens of a formula, less the spaces."""
-    found = [Token(match.lastgroup or "", match.group()) for match in _TOKEN.finditer(text)]
-    return [token for token in found if token.kind != "space"]
-
-
 def _label(tokens: list[Token]) -> str:
     """Return the code as formulaic prints it; R's own spellings stay as they were typed."""
     odd = {
@@ -111,7 +96,7 @@ def _label(tokens: list[Token]) -> str:
     return label
 
 
-def code_factor(tokens: list[Token], known: tuple[str, ...]) -> Factor:
+def code_factor(tokens: list[Token], known: Collection[str]) -> Factor:
     """Return the factor that the tokens spell, for data with the columns `known`."""
     columns: dict[str, str] = {}
     words, tokens_on = [], [*tokens, Token("", ""), Token("", ""), Token("", "")]
