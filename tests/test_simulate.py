@@ -12,11 +12,11 @@ from fastsandwich import simulate
 from fastsandwich.kernels.lanes import LANES
 from fastsandwich.kernels.wild import rademacher_forms
 from fastsandwich.simulate import own_design
-from fastsandwich.simulate.drawn import prepare
 from fastsandwich.simulate.intervals import Fits
 from fastsandwich.simulate.matched import critical_values, replicated_dof
 from fastsandwich.simulate.methods import Method
 from fastsandwich.simulate.replicate import TABLES, replicate
+from fastsandwich.simulate.sampled_design import prepare
 from fastsandwich.variance.table import ESTIMATORS, applies
 
 

@@ -1,37 +1,62 @@
 """One vector instruction written out, for loops too short for the compiler to vectorise well."""
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import lower_builtin, type_callable
+
+from fastsandwich.arrays import Matrix
 
 LANES = 4
 
 
-def _sum_lanes(
-    typing: Any, out: Any, at: Any, base: Any, base_at: Any, table: Any, starts: Any
-) -> Any:
-    """In a kernel, set out[at] to base[base_at] + Σ table[s] over a tuple, LANES entries wide.
+def sum_lanes(
+    out: Matrix, at: int, base: Matrix, base_at: int, table: Matrix, starts: tuple[int, ...]
+) -> None:
+    """Set out[at] to base[base_at] + Σ table[s] over `starts`, LANES entries wide.
 
-    The arrays are contiguous floats, indexed as if flat. Nothing checks the bounds.
+    The arrays are contiguous floats, indexed as if flat. This body serves uncompiled kernels;
+    compiled ones get the instructions below, which check no bounds.
     """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def pointer(position: int, index: Any) -> Any:
-            array = context.make_array(signature.args[position])
-            element = builder.gep(array(context, builder, arguments[position]).data, [index])
-            return builder.bitcast(element, ir.VectorType(ir.DoubleType(), LANES).as_pointer())
-
-        places = [pointer(4, builder.extract_value(arguments[5], i)) for i in range(len(starts))]
-        values = [builder.load(place, align=8) for place in (*places, pointer(2, arguments[3]))]
-        while len(values) > 1:
-            values = [*values[2:], builder.fadd(values[0], values[1])]
-        builder.store(values[0], pointer(0, arguments[1]), align=8)
-        return context.get_dummy_value()
-
-    index = types.int64
-    return types.void(out, index, base, index, table, types.UniTuple(index, len(starts))), generate
+    terms = [table.flat[start : start + LANES] for start in starts]
+    terms.append(base.flat[base_at : base_at + LANES])
+    out.flat[at : at + LANES] = _add_in_pairs(terms, operator.add)
 
 
-sum_lanes: Any = intrinsic(_sum_lanes)
+def _add_in_pairs(terms: list[Any], add: Callable[[Any, Any], Any]) -> Any:
+    """Return the sum as a tree, whose branches the processor can add at the same time."""
+    while len(terms) > 1:
+        terms = [*terms[2:], add(terms[0], terms[1])]
+    return terms[0]
+
+
+@type_callable(sum_lanes)
+def _signature(context: Any) -> Any:
+    def typer(out: Any, at: Any, base: Any, base_at: Any, table: Any, starts: Any) -> Any:
+        index = types.int64
+        return types.void(out, index, base, index, table, types.UniTuple(index, len(starts)))
+
+    return typer
+
+
+@lower_builtin(
+    sum_lanes, types.Array, types.int64, types.Array, types.int64, types.Array, types.UniTuple
+)
+def _instructions(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    out, at, base, base_at, table, starts = arguments
+    out_type, _, base_type, _, table_type, starts_type = signature.args
+
+    def pointer(array_type: Any, array: Any, index: Any) -> Any:
+        data = context.make_array(array_type)(context, builder, array).data
+        lanes = ir.VectorType(ir.DoubleType(), LANES)
+        return builder.bitcast(builder.gep(data, [index]), lanes.as_pointer())
+
+    indices = [builder.extract_value(starts, i) for i in range(len(starts_type))]
+    places = [pointer(table_type, table, index) for index in indices]
+    places.append(pointer(base_type, base, base_at))
+    terms = [builder.load(place, align=8) for place in places]
+    builder.store(_add_in_pairs(terms, builder.fadd), pointer(out_type, out, at), align=8)
+    return context.get_dummy_value()

@@ -1,4 +1,8 @@
-"""Counter-based random numbers: a draw depends on the key and on its own number alone."""
+"""Counter-based random numbers: a draw depends on the key and on its own number alone.
+
+The arithmetic is modulo 2⁶⁴. It is written with ufuncs, because uncompiled the operators warn
+of each overflow.
+"""
 
 import math
 
@@ -13,16 +17,22 @@ _STEP = np.uint64(0x9E3779B97F4A7C15)
 @kernel
 def _mix(z: np.uint64) -> np.uint64:
     """Scramble 64 bits, by the output function of SplitMix64 (Steele, Lea and Flood)."""
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    z = np.multiply(z ^ (z >> np.uint64(30)), np.uint64(0xBF58476D1CE4E5B9))
+    z = np.multiply(z ^ (z >> np.uint64(27)), np.uint64(0x94D049BB133111EB))
     return z ^ (z >> np.uint64(31))
+
+
+@kernel
+def _advance(state: np.uint64, steps: int) -> np.uint64:
+    """Return the generator's output that many steps after `state`."""
+    return _mix(np.add(state, np.multiply(np.uint64(steps), _STEP)))
 
 
 @kernel
 def random_word(key: int, draw: int, word: int) -> np.uint64:
     """Return 64 random bits: word number `word` of draw number `draw`."""
-    stream = _mix(np.uint64(key) + np.uint64(draw) * _STEP)
-    return _mix(stream + np.uint64(word + 1) * _STEP)
+    stream = _advance(np.uint64(key), draw)
+    return _advance(stream, word + 1)
 
 
 @kernel

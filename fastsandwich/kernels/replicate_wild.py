@@ -1,111 +1,183 @@
 """A Rademacher wild bootstrap for each replication of a simulation.
 
-With multipliers v, δ = Σ v_s z_s and cluster s adds (v_s c_s − b_s'δ)² to the variance. As
-v_s² = 1, the variance is Σ c_s² + δ·η with η = B'Bδ − 2 Σ v_s c_s b_s: 2k linear forms in v.
+The letters and the forms are those of `wild.forms`. Replications run along the first axis, and
+an array of length one there is shared by all of them. Rows are sorted by cluster.
 """
+
+import math
 
 import numpy as np
 
-from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.kernels import kernel
 from fastsandwich.kernels.clusters import segment_sums
-from fastsandwich.kernels.dense import add_gram, mirror
 from fastsandwich.kernels.lanes import LANES
-from fastsandwich.kernels.wild import rademacher_forms
+from fastsandwich.kernels.wild import CANCELLED, ROUNDED, fill_curves, rademacher_forms
+from fastsandwich.kernels.wild_set import LEAST_SIZE, TIE, count_above, edges_beyond
 
-# A squared t* within this share of the observed one is a tie: rounding stays below it out to _FAR.
-_TIE = 1e-8
-# An interval that reaches this many standard errors counts as unbounded.
-_FAR = 4096.0
-_BISECTIONS = 20
+# Of an end of an interval, in standard errors. It is far below the Monte Carlo error of a median.
+_RESOLUTION = 1e-6
 
 
 @kernel
-def _combine(
-    x: Matrix, other: Matrix, loading: Vector, total: float, numerator: Vector, product: Vector
+def own_weights(q: Matrix, a: Matrix, e: Matrix, starts: Codes, c: Matrix, own: Matrix) -> None:
+    """Fill c_s and c_s − b_s'z_s for each design, with the errors e."""
+    b, z = np.empty((q.shape[1], c.shape[1])), np.empty((q.shape[1], c.shape[1]))
+    for g in range(len(q)):
+        segment_sums(q[g], a[g], starts, b)
+        segment_sums(q[g], e[g], starts, z)
+        segment_sums(a[g : g + 1], e[g], starts, c[g : g + 1])
+        for s in range(c.shape[1]):
+            own[g, s] = c[g, s]
+            for j in range(len(b)):
+                own[g, s] -= b[j, s] * z[j, s]
+
+
+@kernel
+def _expanded_gram(b: Matrix, direct: Mask, gram: Matrix) -> None:
+    """Set `gram` to B'B over the clusters that are expanded."""
+    for i in range(len(b)):
+        for j in range(i + 1):
+            total = 0.0
+            for s in range(len(direct)):
+                total += 0.0 if direct[s] else b[i, s] * b[j, s]
+            gram[i, j] = gram[j, i] = total
+
+
+@kernel
+def _fill_forms(
+    b: Matrix, z: Matrix, c: Vector, gram: Matrix, direct: Mask, residual: bool, forms: Matrix
 ) -> None:
-    """From each draw's (δ, η) for two residual vectors, fill l'δ and their scores' product."""
-    k = len(loading)
+    """Fill the columns of `forms`: δ, η, and the score of each direct cluster.
+
+    Where every v_s is 1, a `residual` series has the scores c, and a shift along Q has none.
+    """
+    k, n_clusters = b.shape
+    for s in range(n_clusters):
+        for j in range(k):
+            eta = 0.0 if direct[s] else -2 * c[s] * b[j, s]
+            for i in range(k):
+                eta += gram[j, i] * z[i, s]
+            forms[s, j], forms[s, k + j] = z[j, s], eta
+    column = 2 * k
+    for s in range(n_clusters):
+        if not direct[s]:
+            continue
+        others = 0.0
+        for t in range(n_clusters):
+            weight = 0.0
+            for j in range(k):
+                weight -= b[j, s] * z[j, t]
+            forms[t, column] = weight
+            others += 0.0 if t == s else weight
+        forms[s, column] = (c[s] if residual else 0.0) - others
+        column += 1
+
+
+@kernel
+def _floors(b: Matrix, z: Matrix, c: Vector, loading: Vector, direct: Mask) -> tuple[float, float]:
+    """Return the squared numerator and the variance that rounding alone could make."""
+    all_b = all_z = own_products = expanded = 0.0
+    for s in range(len(c)):
+        b_squares = z_squares = 0.0
+        for j in range(len(b)):
+            b_squares += b[j, s] ** 2
+            z_squares += z[j, s] ** 2
+        all_b, all_z = all_b + b_squares, all_z + z_squares
+        own_products += b_squares * z_squares
+        expanded += 0.0 if direct[s] else c[s] ** 2
+    numerator = 0.0
+    for j in range(len(loading)):
+        numerator += ROUNDED**2 * loading[j] ** 2 * all_z
+    return numerator, ROUNDED**2 * max(all_b * all_z - own_products, 0.0) + CANCELLED * expanded
+
+
+@kernel
+def _covariances(
+    x: Matrix, other: Matrix, k: int, n_direct: int, squares: float, out: Vector
+) -> None:
+    """From each draw's forms for two series, fill the sum of products of their scores."""
     for d in range(len(x)):
-        top = both = 0.0
+        expanded = direct = 0.0
         for j in range(k):
             eta = np.uint64(k + j)
-            top += loading[j] * x[d, j]
-            both += x[d, j] * other[d, eta] + other[d, j] * x[d, eta]
-        numerator[d], product[d] = top, total + both / 2
+            expanded += x[d, j] * other[d, eta] + other[d, j] * x[d, eta]
+        for j in range(n_direct):
+            score = np.uint64(2 * k + j)
+            direct += x[d, score] * other[d, score]
+        out[d] = squares + expanded / 2 + direct
 
 
 @kernel
-def draw_moments(
-    q: Matrix, w: Matrix, a: Matrix, u: Matrix, starts: Codes, key: int, every: bool, out: Matrix
+def draw_curves(
+    q: Matrix,
+    influence: Matrix,
+    a: Matrix,
+    residuals: Matrix,
+    shift: Matrix,
+    restricted: bool,
+    starts: Codes,
+    direct: Mask,
+    key: int,
+    enumerated: bool,
+    out: Matrix,
 ) -> None:
-    """Fill out[r] with each draw's numerator and variance, from the residuals u[r, 0].
+    """Fill out[r] with each draw's curve, for the errors residuals + t · shift if `restricted`.
 
-    With a second vector the residuals are u[r, 0] + x u[r, 1]. The rows of out[r] are then the
-    numerator's coefficients of 1 and x, and the variance's of 1, 2x and x². Each
-    replication has draws of its own, unless `every` sign pattern is enumerated.
+    Each replication has draws of its own, unless every pattern of signs is `enumerated`.
     """
-    k, m, n_clusters, draws = q.shape[1], u.shape[1], len(starts) - 1, out.shape[2]
-    b, c, gram = np.empty((k, n_clusters)), np.empty((m, n_clusters)), np.empty((k, k))
-    z, loading, width = np.empty((k, n_clusters)), np.empty(k), -(-2 * k // LANES) * LANES
-    forms, x = np.zeros((n_clusters, width)), np.empty((m, draws, width))
-    for r in range(len(u)):
+    k, n_clusters, draws = q.shape[1], len(starts) - 1, out.shape[2]
+    n_series = 2 if restricted else 1
+    b, z, c = np.empty((k, n_clusters)), np.empty((k, n_clusters)), np.empty((2, n_clusters))
+    gram, loading = np.empty((k, k)), np.empty(k)
+    numerators, covariances = np.empty((draws, n_series)), np.empty((3, draws))
+    numerator_floors, variance_floors = np.empty(n_series), np.empty(n_series)
+    for r in range(len(residuals)):
         g = min(r, len(q) - 1)
         if r == g:
             segment_sums(q[g], a[g], starts, b)
-            gram.fill(0.0)
-            add_gram(b, n_clusters, gram)
-            mirror(gram)
+            _expanded_gram(b, direct[g], gram)
             for j in range(k):
                 loading[j] = 0.0
                 for i in range(q.shape[2]):
-                    loading[j] += q[g, j, i] * w[g, i]
-        segment_sums(u[r], a[g], starts, c)
-        for e in range(m):
-            segment_sums(q[g], u[r, e], starts, z)
+                    loading[j] += q[g, j, i] * influence[g, i]
+            n_direct = 0
             for s in range(n_clusters):
+                n_direct += int(direct[g, s])
+            width = (2 * k + n_direct + LANES - 1) // LANES * LANES
+            forms, x = np.zeros((n_clusters, width)), np.empty((n_series, draws, width))
+        for i in range(n_series):
+            e = residuals[r] if i == 0 else shift[g]
+            segment_sums(q[g], e, starts, z)
+            segment_sums(a[g : g + 1], e, starts, c[i : i + 1])
+            _fill_forms(b, z, c[i], gram, direct[g], i == 0, forms)
+            numerator_floors[i], variance_floors[i] = _floors(b, z, c[i], loading, direct[g])
+            rademacher_forms(forms, key, 0 if enumerated else r * draws, enumerated, x[i])
+            for d in range(draws):
+                numerator = 0.0
                 for j in range(k):
-                    eta = -2 * c[e, s] * b[j, s]
-                    for i in range(k):
-                        eta += gram[j, i] * z[i, s]
-                    forms[s, j], forms[s, k + j] = z[j, s], eta
-            rademacher_forms(forms, key, 0 if every else r * draws, every, x[e])
-            for f in range(e + 1):
-                total = 0.0
+                    numerator += loading[j] * x[i, d, j]
+                numerators[d, i] = numerator
+            for j in range(i + 1):
+                squares = 0.0
                 for s in range(n_clusters):
-                    total += c[e, s] * c[f, s]
-                _combine(x[e], x[f], loading, total, out[r, e], out[r, m + e + f])
+                    squares += 0.0 if direct[g, s] else c[i, s] * c[j, s]
+                _covariances(x[i], x[j], k, n_direct, squares, covariances[i + j])
+        fill_curves(numerators, covariances, numerator_floors, variance_floors, out[r])
 
 
 @kernel
-def _accepts(moments: Matrix, x: float, se: float, needed: int) -> bool:
-    """Return whether enough draws have |t*| beyond |x| / se, for the null value β̂ − x."""
-    bar, count = (x / se) ** 2 * (1 + _TIE), 0
-    for d in range(moments.shape[1]):
-        top = moments[0, d] + x * moments[1, d]
-        count += top * top > bar * (moments[2, d] + x * (2 * moments[3, d] + x * moments[4, d]))
-    return count >= needed
-
-
-@kernel
-def invert_tests(moments: Matrix, estimates: Vector, se: Vector, needed: int, out: Matrix) -> None:
-    """Set each column of `out` to whether the null 0 is accepted, and half the interval's width.
-
-    Each end is bracketed outward from the estimate.
-    """
-    for r in range(len(se)):
-        out[0, r], out[1, r] = _accepts(moments[r], estimates[r], se[r], needed), 0.0
-        for side in (-se[r], se[r]):
-            low, high = 0.0, 2.0
-            while high < _FAR and _accepts(moments[r], high * side, se[r], needed):
-                low, high = high, 2 * high
-            if high >= _FAR:
-                out[1, r] = np.inf
-                break
-            for _ in range(_BISECTIONS):
-                middle = (low + high) / 2
-                if _accepts(moments[r], middle * side, se[r], needed):
-                    low = middle
-                else:
-                    high = middle
-            out[1, r] += (low + high) / 4 * se[r]
+def invert_tests(
+    curves: Matrix, ts: Vector, needed: int, covers: Mask, half_widths: Vector
+) -> None:
+    """Fill whether each two-sided test keeps its t, and half the width in t of its set's hull."""
+    bar, count = np.empty(1), np.empty(1, dtype=np.int64)
+    for r in range(len(ts)):
+        bar[0], count[0] = abs(ts[r]) + TIE * (abs(ts[r]) + LEAST_SIZE), 0
+        count_above(curves[r], 0, curves.shape[2], ts[r : r + 1], bar, True, count)
+        covers[r] = count[0] >= needed
+        lowest, highest = math.inf, -math.inf
+        for side in (-1.0, 1.0):
+            for edge in edges_beyond(curves[r], side, TIE, True, needed, _RESOLUTION):
+                lowest, highest = min(lowest, side * edge), max(highest, side * edge)
+        half_widths[r] = max(highest - lowest, 0.0) / 2

@@ -1,4 +1,8 @@
-"""The wild bootstrap's draw loop. A draw is a few linear forms in its multipliers v."""
+"""The wild bootstrap's draw loop. A draw is a few linear forms in its multipliers v.
+
+A draw's curve is its t* as a function of the observed t = (estimate − null) / se:
+t*(t) = (n0 + n1 t) / √(v0 + v1 t + v2 t²). An array of curves has these five rows.
+"""
 
 import math
 
@@ -9,10 +13,11 @@ from fastsandwich.kernels import kernel
 from fastsandwich.kernels.lanes import LANES, sum_lanes
 from fastsandwich.kernels.random import random_word
 
-# Two statistics this close, relative to their size, are a tie.
-TIE = 1e-9
-# A sum of squares below this share of its series' natural size is rounding noise.
-ZERO = 1e-13
+# A difference of squares is zero below this share of the squares: some hundreds of roundings.
+CANCELLED = 1e-13
+# A sum of products is zero below this share of its factors' lengths. It leaves room for a basis
+# that has lost four digits to collinear columns.
+ROUNDED = 1e-12
 
 
 @kernel
@@ -57,74 +62,96 @@ def rademacher_forms(forms: Matrix, key: int, first: int, enumerated: bool, x: M
 
 
 @kernel
-def add_products(x: Matrix, pairs: Codes, width: int, out: Matrix) -> None:
-    """For each (target, i, j) in `pairs`, add x[d, i:i+width] · x[d, j:j+width] to out[target]."""
-    for pair in range(pairs.shape[0]):
-        target, i, j = pairs[pair, 0], np.uint64(pairs[pair, 1]), np.uint64(pairs[pair, 2])
+def add_products(x: Matrix, products: Codes, factors: Vector, out: Matrix) -> None:
+    """Add dot products of stretches of each draw's row of `x` to its column of `out`.
+
+    A row of `products` holds the row of `out`, the starts of the two stretches, and their length.
+    """
+    for p in range(len(products)):
+        entry, length, factor = products[p, 0], products[p, 3], factors[p]
+        # Unsigned indices spare the inner loop the test for a negative one.
+        first, second = np.uint64(products[p, 1]), np.uint64(products[p, 2])
         for d in range(x.shape[0]):
             total = 0.0
-            for t in range(width):
-                total += x[d, i + np.uint64(t)] * x[d, j + np.uint64(t)]
-            out[target, d] += total
+            for j in range(length):
+                total += x[d, first + np.uint64(j)] * x[d, second + np.uint64(j)]
+            out[entry, d] += factor * total
 
 
 @kernel
-def fill_curves(x: Matrix, variances: Matrix, sizes: Vector, out: Matrix) -> None:
-    """Fill the rows (n0, n1, v0, v1, v2) of `out` from one or two series' forms and variances.
+def fill_curves(
+    x: Matrix, covariances: Matrix, numerator_floors: Vector, variance_floors: Vector, out: Matrix
+) -> None:
+    """Fill each draw's curve from its one or two series: the constant, and the multiple of t.
 
-    A variance that is rounding noise beside its series' size becomes zero, and so does such a
-    numerator then.
+    A variance under its floor becomes zero, and so does a squared numerator under its own then.
     """
-    for i in range(5):
-        for d in range(len(x)):
-            out[i, d] = variances[i - 2, d] if 2 <= i < 2 + len(variances) else 0.0
-    for i in range(len(sizes)):
-        floor = ZERO * sizes[i]
-        for d in range(len(x)):
-            out[i, d] = x[d, i]
-            if variances[2 * i, d] <= floor:
-                out[2 + 2 * i, d] = out[3, d] = 0.0
-                if x[d, i] ** 2 <= floor:
-                    out[i, d] = 0.0
+    sloped = len(variance_floors) == 2
+    for d in range(len(x)):
+        n0, v0 = x[d, 0], covariances[0, d]
+        n1 = v1 = v2 = 0.0
+        if sloped:
+            n1, v1, v2 = x[d, 1], 2 * covariances[1, d], covariances[2, d]
+            if v2 <= variance_floors[1]:
+                v1 = v2 = 0.0
+                if n1 * n1 <= numerator_floors[1]:
+                    n1 = 0.0
+        if v0 <= variance_floors[0]:
+            v0 = v1 = 0.0
+            if n0 * n0 <= numerator_floors[0]:
+                n0 = 0.0
+        if n0 == 0.0 and n1 == 0.0:
+            # With a positive variance, every comparison reads 0/0 as t* = 0.
+            v0, v1, v2 = 1.0, 0.0, 0.0
+        out[0, d], out[1, d], out[2, d], out[3, d], out[4, d] = n0, n1, v0, v1, v2
 
 
 @kernel
 def fill_t_stars(curves: Matrix, t: float, out: Vector) -> None:
     """Set each draw's t*(t): ±inf for a variance of zero, and 0 if the numerator is zero too."""
     for d in range(len(out)):
-        n0, n1, v0, v2 = curves[0, d], curves[1, d] * t, curves[2, d], curves[4, d] * t * t
-        top, variance = n0 + n1, v0 + curves[3, d] * t + v2
-        zero = variance <= ZERO * (v0 + v2)
-        nothing = (top == 0.0) | (zero & (top * top <= ZERO * (n0 * n0 + n1 * n1)))
-        out[d] = 0.0 if nothing else top / math.sqrt(0.0 if zero else variance)
+        constant, slope = curves[0, d], curves[1, d] * t
+        squares = curves[2, d] + curves[4, d] * t * t
+        numerator, variance = constant + slope, squares + curves[3, d] * t
+        if variance > CANCELLED * squares:
+            out[d] = numerator / math.sqrt(variance)
+        elif numerator**2 <= CANCELLED * (constant**2 + slope**2):
+            out[d] = 0.0
+        else:
+            out[d] = numerator * math.inf
 
 
 @kernel
-def count_beyond(
-    curves: Matrix, start: int, stop: int, ts: Vector, signed: bool, count_ties: bool, counts: Codes
+def fill_f_stars(
+    x: Matrix, covariances: Matrix, numerator_floors: Vector, variance_floors: Vector, out: Vector
 ) -> None:
-    """Count the draws with t*(t) > t and t*(t) < t, or if not `signed` with |t*(t)| > |t|.
+    """Set each draw's F* = N'V⁻¹N / q, by taking each series net of the earlier ones.
 
-    Those are the three columns of `counts`, which has a row for each t. The rows of `curves` give
-    t*(t) = (n0 + n1 t) / √(v0 + v1 t + v2 t²).
+    `covariances` holds the lower triangles of V, row by row. A series with no variance left makes
+    F* infinite, unless it has no numerator left either.
     """
-    for first in range(start, stop, 512):
-        n0, n1 = curves[0, first : min(first + 512, stop)], curves[1, first:]
-        v0, v1, v2 = curves[2, first:], curves[3, first:], curves[4, first:]
-        for i in range(len(ts)):
-            t = ts[i]
-            square, slack = t * abs(t), 2 * TIE * t * t + TIE * TIE
-            if count_ties:
-                slack = -slack
-            above = below = outside = 0
-            for d in range(len(n0)):
-                top = n0[d] + n1[d] * t
-                variance = max(v0[d] + t * (v1[d] + t * v2[d]), 0.0)
-                if signed:
-                    above += top * abs(top) > (square + slack) * variance
-                    below += top * abs(top) < (square - slack) * variance
-                else:
-                    outside += top * top > (t * t + slack) * variance
-            counts[i, 0] += above
-            counts[i, 1] += below
-            counts[i, 2] += outside
+    q = len(variance_floors)
+    v, numerators = np.empty((q, q)), np.empty(q)
+    numerator_floor, variance_floor = np.empty(q), np.empty(q)
+    for d in range(len(out)):
+        for i in range(q):
+            for j in range(i + 1):
+                v[j, i] = covariances[i * (i + 1) // 2 + j, d]
+            numerators[i] = x[d, i]
+            numerator_floor[i] = numerator_floors[i] + CANCELLED * numerators[i] ** 2
+            variance_floor[i] = variance_floors[i] + CANCELLED * v[i, i]
+        total = 0.0
+        for i in range(q):
+            if v[i, i] <= variance_floor[i]:
+                if numerators[i] ** 2 > numerator_floor[i]:
+                    total = math.inf
+                continue
+            total += numerators[i] ** 2 / v[i, i]
+            for j in range(i + 1, q):
+                slope = v[i, j] / v[i, i]
+                numerators[j] -= slope * numerators[i]
+                numerator_floor[j] += slope**2 * numerator_floor[i]
+                variance_floor[j] += slope**2 * variance_floor[i]
+                for later in range(j, q):
+                    v[j, later] -= slope * v[i, later]
+        out[d] = total / q

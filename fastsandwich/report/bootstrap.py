@@ -9,15 +9,34 @@ import pandas as pd
 
 from fastsandwich.arrays import Vector
 from fastsandwich.errors import FastSandwichError, choose
+from fastsandwich.report.footnote import FootnotedTable
 from fastsandwich.report.plots import new_axes, plain_text
 
 # Up to this many clusters, Rademacher signs have too few distinct draws.
 _FEW_CLUSTERS = 11
+# A set with more pieces than this prints their number alone.
+_MOST_PIECES_SHOWN = 4
+
+
+def _range_text(p_range: tuple[float, float]) -> str:
+    return "{:.4g} to {:.4g}".format(*p_range)
+
+
+def _interval_text(ends: tuple[float, float]) -> str:
+    return "[{:.6g}, {:.6g}]".format(*ends)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Bootstrap:
-    """A wild bootstrap test. `distribution` holds the signed t*, or the F*, in draw order."""
+    """A wild bootstrap test. `distribution` holds the signed t*, or the F*, in draw order.
+
+    `set` lists the stretches (low, high) of null values with p > 1 − level, and `ci` is their hull.
+
+    >>> import fastsandwich as fs
+    >>> test = fs.fit("score ~ STR", fs.datasets.caschools()).bootstrap("STR", seed=1)
+    >>> test.set == [test.ci]
+    True
+    """
 
     hypotheses: tuple[str, ...]
     statistic: float
@@ -39,6 +58,10 @@ class Bootstrap:
     ci: tuple[float, float] | None = None
     disjoint: bool = False
     curve: pd.Series | None = None  # p by null value
+    set: list[tuple[float, float]] | None = None
+    count_ties: bool = False
+    # p without the ties and with them, where they were left out and that matters.
+    _pvalue_range: tuple[float, float] | None = None
 
     @property
     def _letter(self) -> str:
@@ -52,9 +75,22 @@ class Bootstrap:
         return f"{name} ({null}, {self.residuals} residuals, studentised by {self.vcov})"
 
     def _draws(self) -> str:
-        source = ", all enumerated" if self.enumerated else f", seed {self.seed}"
-        units = f"{self.n_units:,} {'clusters' if self.clustered else 'rows'}"
-        return f"{self.reps:,} {self.multipliers}{source * (self.seed is not None)}, on {units}"
+        parts = [f"{self.reps:,} {self.multipliers}"]
+        if self.enumerated:
+            parts.append("all enumerated")
+        elif self.seed is not None:
+            parts.append(f"seed {self.seed}")
+        parts.append(f"on {self.n_units:,} {'clusters' if self.clustered else 'rows'}")
+        if self.count_ties:
+            parts.append("ties counted as beyond")
+        return ", ".join(parts)
+
+    def _p_text(self) -> str:
+        if self._pvalue_range:
+            return f"p = {_range_text(self._pvalue_range)} (without and with the ties)"
+        if self.pvalue == 0:
+            return f"p < {1 / self.reps:.2g} (no draw beyond)"
+        return f"p = {self.pvalue:.4g}"
 
     @property
     def method(self) -> str:
@@ -62,12 +98,12 @@ class Bootstrap:
         return f"{self._variant()}; draws: {self._draws()}"
 
     def __repr__(self) -> str:
-        p = f"= {self.pvalue:.4g}" if self.pvalue else f"< {1 / self.reps:.2g} (no draw beyond)"
+        name = "Wild cluster bootstrap" if self.clustered else "Wild bootstrap"
         lines = [
-            f"Wild {'cluster ' * self.clustered}bootstrap of {', '.join(self.hypotheses)}",
+            f"{name} of {', '.join(self.hypotheses)}",
             f"Variant: {self._variant()}",
             f"Draws: {self._draws()}; ties: {self.ties:,}",
-            f"{self._letter} = {self.statistic:.6g}, p {p}, {self.alternative}",
+            f"{self._letter} = {self.statistic:.6g}, {self._p_text()}, {self.alternative}",
         ]
         if self.ci is not None:
             remark = " (the hull of a set with gaps)" if self.disjoint else ""
@@ -77,8 +113,12 @@ class Bootstrap:
                 )
             lines.append(
                 f"Estimate {self.estimate:.6g}, {100 * self.level:g}% interval "
-                f"[{self.ci[0]:.6g}, {self.ci[1]:.6g}]{remark}"
+                f"{_interval_text(self.ci)}{remark}"
             )
+        if self.set and self.disjoint:
+            few = len(self.set) <= _MOST_PIECES_SHOWN
+            pieces = ", ".join(map(_interval_text, self.set)) if few else f"{len(self.set)} pieces"
+            lines.append(f"Set: {pieces}")
         if self.multipliers == "rademacher" and self.n_units <= _FEW_CLUSTERS:
             lines.append(
                 f"Rademacher signs give just {2**self.n_units:,} distinct draws here. Webb's give "
@@ -121,3 +161,19 @@ class Bootstrap:
         ax.set_title(plain_text(", ".join(self.hypotheses)))
         ax.legend()
         return ax
+
+
+class BootstrapTable(FootnotedTable):
+    """Prints a p of 0 as a bound, and one that ties leave in doubt as its `attrs["ranges"]`."""
+
+    def _shown(self) -> pd.DataFrame:
+        shown = super()._shown()
+        for column in ("p_value", "p_adjusted"):
+            if column in shown and "reps" in self.attrs:
+                shown[column] = [self._p_text(column, *row) for row in shown[column].items()]
+        return shown
+
+    def _p_text(self, column: str, term: Any, p: float) -> str:
+        if p_range := self.attrs.get("ranges", {}).get(column, {}).get(term):
+            return _range_text(p_range)
+        return f"<{1 / self.attrs['reps']:.2g}" if p == 0 else f"{p:.4g}"

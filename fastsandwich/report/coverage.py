@@ -8,7 +8,7 @@ import pandas as pd
 
 from fastsandwich.arrays import Matrix
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.report.noted import NotedTable
+from fastsandwich.report.footnote import FootnotedTable
 from fastsandwich.report.plots import new_axes
 
 _COLUMNS = ["coverage", "mc_error", "median_se"]
@@ -17,7 +17,7 @@ _MARKERS = "osD^vP*X"
 
 def coverage_table(
     methods: Sequence[tuple[str, str | float]], values: Matrix, note: str
-) -> NotedTable:
+) -> FootnotedTable:
     """Return the table with a row for each method."""
     # Levels in order of appearance keep the paper's order and spare `.loc` a sorting warning.
     codes, levels = zip(
@@ -25,7 +25,7 @@ def coverage_table(
         strict=True,
     )
     index = pd.MultiIndex(list(levels), list(codes), names=["vcov", "dof"])
-    table = NotedTable(values, index=index, columns=_COLUMNS)
+    table = FootnotedTable(values, index=index, columns=_COLUMNS)
     table.attrs["note"] = note
     return table
 

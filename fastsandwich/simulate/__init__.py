@@ -8,7 +8,7 @@ from fastsandwich.simulate.designs import (
     cameron_gelbach_miller,
     cragg,
 )
-from fastsandwich.simulate.drawn import coverage
+from fastsandwich.simulate.sampled_design import coverage
 
 __all__ = [
     "Design",

@@ -35,6 +35,7 @@ class Geometry:
     factor: Any = None  # sparse (n, levels): absorbed unit dummies that `q` leaves out
     dofs: dict[Method, Vector] = field(default_factory=dict)  # those fixed by the design
     forms: dict[Method, Matrix] = field(default_factory=dict)  # see `matched._mixture`
+    direct: dict[str, Mask] = field(default_factory=dict)  # see `Fits._direct_clusters`
 
 
 Batch = tuple[Geometry, Matrix]  # with the errors, (reps, n), which the loop overwrites

@@ -1,16 +1,9 @@
 """Checks of the simulation's numeric arguments."""
 
 import math
-from numbers import Integral, Real
+from numbers import Real
 
 from fastsandwich.errors import FastSandwichError
-
-
-def whole(name: str, value: object, least: int) -> int:
-    """Return a whole number of at least `least`, or raise."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise FastSandwichError(f"{name} must be a whole number from {least} up; got {value!r}.")
-    return int(value)
 
 
 def not_negative(name: str, value: object) -> float:

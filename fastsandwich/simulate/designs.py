@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from fastsandwich.arrays import Matrix
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.simulate.checks import not_negative, whole
+from fastsandwich.simulate.checks import not_negative
+from fastsandwich.wild.draws import whole
 
 
 class Sample(NamedTuple):

@@ -1,16 +1,20 @@
 """Each method's confidence interval in each replication of a batch."""
 
-import math
-
 import numpy as np
 
 from fastsandwich.arrays import Mask, Matrix, Vector
 from fastsandwich.kernels.replicate import residualise, squared_scores
-from fastsandwich.kernels.replicate_wild import draw_moments, invert_tests
+from fastsandwich.kernels.replicate_wild import draw_curves, invert_tests, own_weights
 from fastsandwich.simulate.batch import Geometry
 from fastsandwich.simulate.matched import critical_values, replicated_dof
 from fastsandwich.simulate.methods import Method
 from fastsandwich.variance.table import ESTIMATORS
+from fastsandwich.wild.draws import enumerable
+from fastsandwich.wild.forms import spoil_expansion
+from fastsandwich.wild.pvalues import fewest_beyond
+
+# As in `fit`, a standard error below this share of the classical one is zero up to rounding.
+_ZERO_SE = 1e-10
 
 
 class Fits:
@@ -34,7 +38,7 @@ class Fits:
             se, classical = np.sqrt(variance), self._se["classical"]
             if ESTIMATORS[vcov].kind == "max":
                 se = np.maximum(se, classical)
-            self._se[vcov] = np.where(se > 1e-10 * classical, se, np.nan)
+            self._se[vcov] = np.where(se > _ZERO_SE * classical, se, np.nan)
         return self._se[vcov]
 
     def analytic(self, method: Method, level: float) -> tuple[Mask, Vector]:
@@ -45,21 +49,46 @@ class Fits:
 
     def wild(self, method: Method, level: float, draws: int, key: int) -> tuple[Mask, Vector]:
         """Return the same for the set of null values whose bootstrap p exceeds 1 − level."""
-        g, se = self.geometry, self.se(method.vcov)
-        if every := len(g.starts) - 1 < draws.bit_length():
-            draws = 2 ** (len(g.starts) - 1)
-        needed = min(math.floor((1 - level) * draws + 1e-9) + 1, draws)
-        u = self.residuals[:, None]
-        if method.dof == "wild-restricted":
-            shift = np.broadcast_to(g.influence / self._lengths[:, None], self.residuals.shape)
-            u = np.stack([self.residuals, shift], axis=1)
-        moments = np.empty((len(u), 3 * u.shape[1] - 1, draws))
-        draw_moments(g.q, g.influence, g.row_weights[method.vcov], u, g.starts, key, every, moments)
-        if method.dof == "wild-restricted":
-            out = np.empty((2, len(u)))
-            invert_tests(moments, self.estimates, se, needed, out)
-            return out[0] > 0, out[1]
-        squares = moments[:, 0] ** 2 / np.abs(moments[:, 1])
+        se = self.se(method.vcov)
+        n_clusters = len(self.geometry.starts) - 1
+        enumerated = enumerable(n_clusters, draws)
+        if enumerated:
+            draws = 2**n_clusters
+        needed = fewest_beyond(draws, level)
+        # In these units the restricted residuals are û / se + t · shift, for the observed t.
+        shift = self.geometry.influence / self._lengths[:, None]
+        restricted = method.dof == "wild-restricted"
+        curves = np.empty((len(se), 5, draws))
+        draw_curves(
+            self.geometry.q,
+            self.geometry.influence,
+            self.geometry.row_weights[method.vcov],
+            self.residuals / se[:, None],
+            shift,
+            restricted,
+            self.geometry.starts,
+            self._direct_clusters(method, shift),
+            key,
+            enumerated,
+            curves,
+        )
+        if restricted:
+            covers, half_widths = np.empty(len(se), dtype=bool), np.empty(len(se))
+            invert_tests(curves, self.estimates / se, needed, covers, half_widths)
+            return covers, se * half_widths
+        squares = curves[:, 0] ** 2 / curves[:, 2]
         squares.partition(draws - needed)
         reach = se * np.sqrt(squares[:, draws - needed])
         return np.abs(self.estimates) <= reach, reach
+
+    def _direct_clusters(self, method: Method, shift: Matrix) -> Mask:
+        """Return the clusters whose scores the bootstrap must not expand, for each design.
+
+        The errors are random, so it is the design that makes an expansion cancel.
+        """
+        g = self.geometry
+        if method.vcov not in g.direct:
+            c, own = np.empty((2, len(g.q), len(g.starts) - 1))
+            own_weights(g.q, g.row_weights[method.vcov], shift, g.starts, c, own)
+            g.direct[method.vcov] = spoil_expansion(c, own)
+        return g.direct[method.vcov]

@@ -11,11 +11,11 @@ from fastsandwich.arrays import Mask, Vector
 from fastsandwich.errors import check_level, listing, warn
 from fastsandwich.progress import progress
 from fastsandwich.report.coverage import coverage_table
-from fastsandwich.report.noted import NotedTable
+from fastsandwich.report.footnote import FootnotedTable
 from fastsandwich.simulate.batch import Batch
-from fastsandwich.simulate.checks import whole
 from fastsandwich.simulate.intervals import Fits
 from fastsandwich.simulate.methods import WILD, Method
+from fastsandwich.wild.draws import whole
 
 # Numbers in a batch: enough to drown Python's overhead, and few enough to stay in cache.
 _BATCH_CELLS = 300_000
@@ -86,7 +86,7 @@ def _replicate(
 
 def run(
     source: Source, cells: int, methods: Sequence[Method], plan: Plan, note: str = ""
-) -> NotedTable:
+) -> FootnotedTable:
     """Simulate the methods on a source, one replication of which holds about `cells` numbers."""
     rows: dict[Method, tuple[float, ...]] = {}
     sizes = []

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.report.coverage import side_by_side
 from fastsandwich.simulate.designs import Design, angrist_pischke, cameron_gelbach_miller, cragg
-from fastsandwich.simulate.drawn import coverage
 from fastsandwich.simulate.printed import printed_figures
+from fastsandwich.simulate.sampled_design import coverage
 
 # Replications, bootstrap replications, and draws in each.
 _QUICK = (20_000, 4_000, 499)

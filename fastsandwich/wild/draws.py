@@ -1,5 +1,6 @@
-"""The multipliers, and the loop that turns them into each draw's numerators and variances."""
+"""The multipliers, and the loop that turns them into each draw's numerators and covariances."""
 
+import math
 import secrets
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -9,105 +10,154 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsandwich import threads
-from fastsandwich.arrays import Codes, Matrix
+from fastsandwich import limits, threads
+from fastsandwich.arrays import Matrix
 from fastsandwich.errors import FastSandwichError, choose
 from fastsandwich.kernels.random import fill_multipliers
 from fastsandwich.kernels.wild import add_products, rademacher_forms
 from fastsandwich.progress import progress
+from fastsandwich.wild.forms import Forms
+
+
+class _Law(NamedTuple):
+    """A distribution's points, and the cumulative probabilities between them."""
+
+    points: list[float]
+    cuts: list[float]
+
 
 _ROOT5 = 5**0.5
-# Each law's points, and the cumulative probabilities between them.
-_LAWS: dict[str, tuple[list[float], list[float]]] = {
-    "rademacher": ([-1.0, 1.0], [0.5]),
-    "webb": ([-(1.5**0.5), -1, -(0.5**0.5), 0.5**0.5, 1, 1.5**0.5], [i / 6 for i in range(1, 6)]),
-    "mammen": ([(1 - _ROOT5) / 2, (1 + _ROOT5) / 2], [(_ROOT5 + 1) / (2 * _ROOT5)]),
-    "normal": ([], []),
+_LAWS = {
+    "rademacher": _Law([-1.0, 1.0], [0.5]),
+    "webb": _Law(
+        [-(1.5**0.5), -1.0, -(0.5**0.5), 0.5**0.5, 1.0, 1.5**0.5], [i / 6 for i in range(1, 6)]
+    ),
+    "mammen": _Law([(1 - _ROOT5) / 2, (1 + _ROOT5) / 2], [(_ROOT5 + 1) / (2 * _ROOT5)]),
+    "normal": _Law([], []),
 }
-
-
-class Forms(NamedTuple):
-    """What a draw computes from its multipliers v, with x = v'linear.
-
-    The numerators come first in x. Variance i is (v²)'squares[:, i] plus the dot products,
-    `width` long, that `pairs` lists for it. `linear` is padded to a whole number of lanes.
-    """
-
-    linear: Matrix
-    squares: Matrix
-    pairs: Codes
-    width: int
+# A block of draws is one task for a thread. More than this many would not stay in cache.
+_LARGEST_BLOCK = 4096
+# Signs are summed from tables with this many rows for every 8 clusters. A smaller block would
+# spend most of its time on making them.
+_TABLE_ROWS = 256
+# The rows, each as long as the forms, that two threads hold in tables and blocks.
+_WORKING_ROWS = 2 * 9 * _TABLE_ROWS
 
 
 @dataclass(frozen=True)
 class Draws:
-    """A reproducible set of multipliers."""
+    """A reproducible set of multipliers, with one for each of `n_clusters` in a draw."""
 
     law: str
     reps: int
+    n_clusters: int
     enumerated: bool
     seed: int | None
     supplied: Matrix | None = None
 
+    def check_work(self, n_forms: int, n_series: int, n_tests: int) -> None:
+        """Raise if tests with this many forms and series in each are beyond the limits."""
+        subject = f"A bootstrap of {self.reps:,} draws on {self.n_clusters:,} clusters or rows"
+        cure = "Test fewer terms at once, pass ci=False, or use the t or Wald test."
+        # The forms are held twice while they are put together.
+        limits.WORKING_NUMBERS.check(n_forms * (2 * self.n_clusters + _WORKING_ROWS), subject, cure)
+        # One addition serves eight signs.
+        additions = self.n_clusters / 8 if self.law == "rademacher" else self.n_clusters
+        per_draw = n_forms * (additions + n_series) + n_series**3 / 6
+        limits.OPERATIONS.check(n_tests * self.reps * per_draw, subject, f"Lower reps. {cure}")
+
     def run(self, forms: Forms, finish: Callable[[Matrix, Matrix], Matrix], rows: int) -> Matrix:
-        """Return finish(x, variances) for every draw, shape (rows, reps)."""
-        n_clusters, n_forms = forms.linear.shape
+        """Return finish(x, covariances) for every draw, shape (rows, reps).
+
+        `finish` gets a block of draws: x has a row for each, and the covariances a column.
+        """
         key = int(np.random.SeedSequence(self.seed or 0).generate_state(1, np.uint64)[0]) >> 1
         signs = self.law == "rademacher"
-        # A block is a fraction of a second, so that Ctrl-C is heard between rounds.
-        block = max(256, min(4096, 2**32 // forms.linear.size, 2**21 // n_forms))
-        if not signs:
-            block = max(1, min(4096, 2**19 // max(n_clusters, n_forms)))
-        out, constant = np.empty((rows, self.reps)), forms.squares.sum(axis=0)
+        sum_of_squares = forms.squares.sum(axis=0)
+        out = np.empty((rows, self.reps))
 
-        def part(span: tuple[int, int]) -> None:
-            first, count = span[0], span[1] - span[0]
+        def run_block(span: tuple[int, int]) -> None:
+            first, stop = span
             if signs:
-                x, variances = np.empty((count, n_forms)), np.empty((len(constant), count))
-                variances.T[:] = constant
+                x = np.empty((stop - first, forms.linear.shape[1]))
                 rademacher_forms(forms.linear, key, first, self.enumerated, x)
+                covariances = np.empty((len(sum_of_squares), stop - first))
+                covariances[:] = sum_of_squares[:, None]
             else:
-                v = self._multipliers(key, span, n_clusters)
-                x, variances = v @ forms.linear, forms.squares.T @ np.square(v).T
-            add_products(x, forms.pairs, forms.width, variances)
-            out[:, slice(*span)] = finish(x, variances)
+                v = self._multipliers(key, first, stop)
+                x = v @ forms.linear
+                covariances = forms.squares.T @ np.square(v).T
+            add_products(x, forms.products, forms.factors, covariances)
+            out[:, first:stop] = finish(x, covariances)
 
-        spans = threads.spans(self.reps, block // 2 or 1, -(-self.reps // block) + 1)
-        step = threads.thread_count() * max(1, min(16, 2**27 // (block * forms.linear.size)))
         blas = nullcontext() if signs else threads.serial_blas()
         with progress(self.reps, "draws") as advance, blas:
-            for i in range(0, len(spans), step):
-                threads.run(part, batch := spans[i : i + step])
-                advance(batch[-1][1] - batch[0][0])
+            for blocks in self._rounds(forms.linear.shape[1]):
+                threads.run(run_block, blocks)
+                advance(sum(stop - first for first, stop in blocks))
         return out
 
-    def _multipliers(self, key: int, span: tuple[int, int], n_clusters: int) -> Matrix:
+    def _rounds(self, n_forms: int) -> list[list[tuple[int, int]]]:
+        """Cut the draws into blocks, and the blocks into rounds.
+
+        A round is a fraction of a second, so that Ctrl-C is heard and the progress bar moves.
+        """
+        per_draw = self.n_clusters * n_forms
+        if self.law == "rademacher":
+            # At most 16 MB of x, and half a billion additions.
+            size = max(_TABLE_ROWS, min(_LARGEST_BLOCK, 2**21 // n_forms, 2**32 // per_draw))
+        else:
+            # At most 4 MB of multipliers or of x.
+            size = max(1, min(_LARGEST_BLOCK, 2**19 // max(self.n_clusters, n_forms)))
+        blocks = threads.spans(self.reps, max(size // 2, 1), math.ceil(self.reps / size) + 1)
+        per_thread = max(1, min(16, 2**27 // (size * per_draw)))
+        step = threads.thread_count() * per_thread
+        return [blocks[i : i + step] for i in range(0, len(blocks), step)]
+
+    def _multipliers(self, key: int, first: int, stop: int) -> Matrix:
         if self.supplied is not None:
-            return self.supplied[slice(*span)]
-        v = np.empty((span[1] - span[0], n_clusters))
-        points, cuts = (np.array(part, dtype=float) for part in _LAWS[self.law])
-        fill_multipliers(key, span[0], points, cuts, v)
+            # A draw's statistic does not depend on its scale, but the floors assume a scale of 1.
+            v = self.supplied[first:stop]
+            _, exponents = np.frexp(np.abs(v).max(axis=1, keepdims=True))
+            return np.asarray(np.ldexp(v, 1 - exponents))
+        v, law = np.empty((stop - first, self.n_clusters)), _LAWS[self.law]
+        fill_multipliers(key, first, np.array(law.points), np.array(law.cuts), v)
         return v
 
 
-def _whole(value: Any, name: str, least: int) -> int:
+def whole(name: str, value: object, least: int) -> int:
+    """Return a whole number of at least `least`, or raise."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise FastSandwichError(f"{name} must be a whole number from {least} up; got {value!r}.")
     return int(value)
 
 
+def enumerable(n_clusters: int, reps: int) -> bool:
+    """Return whether all 2^G patterns of signs are no more than `reps` draws."""
+    return n_clusters < reps.bit_length()
+
+
+def _supplied_draws(multipliers: Any, n_clusters: int) -> Draws:
+    v = np.asarray(multipliers)
+    numbers = v.ndim == 2 and v.dtype.kind in "iuf" and len(v) > 0 and np.isfinite(v).all()
+    if not numbers or v.shape[1] != n_clusters:
+        raise FastSandwichError(
+            f"Your own multipliers must be finite numbers of shape (reps, {n_clusters}), a "
+            f"column for each cluster; got shape {v.shape}."
+        )
+    supplied = v.astype(float, copy=False)
+    return Draws("supplied", len(v), n_clusters, enumerated=False, seed=None, supplied=supplied)
+
+
 def plan_draws(multipliers: Any, reps: int, seed: int | None, n_clusters: int) -> Draws:
     """Check the options, enumerate where 2^G ≤ reps, and draw a seed if there is none."""
     if not isinstance(multipliers, str):
-        v = np.asarray(multipliers)
-        valid = v.ndim == 2 and v.dtype.kind in "iuf" and len(v) and np.isfinite(v).all()
-        if not valid or v.shape[1] != n_clusters:
-            raise FastSandwichError(
-                f"Your own multipliers must be finite numbers of shape (reps, {n_clusters}), a "
-                f"column for each cluster; got shape {v.shape}."
-            )
-        return Draws("supplied", len(v), False, None, v.astype(float, copy=False))
-    law, reps = choose("multipliers", multipliers, _LAWS), _whole(reps, "reps", 1)
-    seed = secrets.randbits(32) if seed is None else _whole(seed, "seed", 0)
-    enumerated = law == "rademacher" and n_clusters < reps.bit_length()
-    return Draws(law, 2**n_clusters if enumerated else reps, enumerated, seed)
+        return _supplied_draws(multipliers, n_clusters)
+    law = choose("multipliers", multipliers, _LAWS)
+    reps = whole("reps", reps, 1)
+    seed = secrets.randbits(32) if seed is None else whole("seed", seed, 0)
+    enumerated = law == "rademacher" and enumerable(n_clusters, reps)
+    if enumerated:
+        reps = 2**n_clusters
+    limits.DRAWS.check(reps, "The bootstrap", "Lower reps: 99,999 give p to about 0.001.")
+    return Draws(law, reps, n_clusters, enumerated, seed)

@@ -1,102 +1,197 @@
-"""Reduce a bootstrap to linear forms in the multipliers.
+"""Reduce a bootstrap to linear forms in the multipliers v, in the letters of `sums`.
 
-The draw's errors are v_s e_s. With z_s = U_s'e_s and δ = Σ v_s z_s, a contrast's numerator is
-l'δ, and cluster s has the score v_s c_s − b_s'δ, where c_s = a_s'e_s and b_s = U_s'a_s.
+A draw needs the numerator of each series, and the sums of products of their scores. Each score is
+a linear form, but G of them would make a draw cost G². So the sum of squares is expanded,
+
+    Σ (v_s c_s − b_s'δ)² = Σ v_s² c_s² + δ'η,    η = B'Bδ − 2 Σ v_s c_s b_s,
+
+which takes the 2k forms δ and η. The expansion is accurate relative to Σ c_s², and the variance
+can be far less than that. The few clusters that would spoil it keep their scores as forms.
 """
 
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from fastsandwich.arrays import Matrix
-from fastsandwich.errors import FastSandwichError
-from fastsandwich.groups import by_size, sort_rows
+from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.kernels.lanes import LANES
-from fastsandwich.variance.sandwich import Sandwich, inverse_power
-from fastsandwich.wild.draws import Forms
+from fastsandwich.kernels.wild import CANCELLED, ROUNDED
+from fastsandwich.wild.sums import Series
 
-_MAX_CELLS = 50_000_000
+# The signs of this many clusters agree, and let their scores cancel, once in 30,000 draws.
+_FEW_CLUSTERS = 16
+# The expanded Σ c_s² may be this many times the variance, which then keeps eleven digits.
+_MOST_CANCELLATION = 1e5
 
 
-def jackknifed(sandwich: Sandwich, residuals: Matrix, restricted: Matrix) -> Matrix:
-    """Return (I − P_ss)⁺ e_s for each row e of `residuals`.
+class Forms(NamedTuple):
+    """What a draw computes from its multipliers v, with x = v'linear.
 
-    P is the projection of the model that lacks the orthonormal loadings `restricted`.
+    The series' numerators come first in x. Their covariances are the entries of a lower triangle,
+    row by row. Each is (v²)'squares plus the dot products within x that `products` lists for it.
     """
-    solution, (m, k) = sandwich.solution, restricted.shape
-    if not sandwich.clustered:
-        h = solution.leverage - np.square(restricted @ solution.q).sum(axis=0)
-        copies = 1.0 if sandwich.copies is None else sandwich.copies
-        return residuals * inverse_power(1 - h / copies, 1.0)
-    free = np.linalg.qr(restricted.T, mode="complete")[0][:, m:] if m else np.eye(k)
-    parts = [free.T @ solution.q, solution.full_data[k:-1]]
-    if solution.effects and sandwich.crossed:
-        if np.prod(solution.effects.largest.shape, dtype=float) > _MAX_CELLS:
-            raise FastSandwichError(
-                f"Jackknife residuals are limited to {_MAX_CELLS:,} rows x levels where the "
-                "absorbed factor crosses the clusters. Use residuals='ols'."
-            )
-        parts.append(solution.effects.largest.T.toarray())
-    basis, out = np.vstack(parts).T, residuals.T.copy()
-    order, starts = sort_rows(sandwich.codes, sandwich.n_clusters)
-    for positions in by_size(starts) if basis.size else ():
-        rows = order[positions]
-        frame, roots, _ = np.linalg.svd(basis[rows], full_matrices=False)
-        excess = inverse_power(1 - roots**2, 1.0)[..., None] - 1
-        out[rows] += frame @ (excess * (frame.transpose(0, 2, 1) @ out[rows]))
-    return out.T.copy()
+
+    linear: Matrix  # (G, forms), padded to a whole number of lanes
+    squares: Matrix  # (G, entries)
+    products: Codes  # rows of: the entry, the starts of two stretches of x, their length
+    factors: Vector  # of each product
+    numerator_floors: Vector  # by series: a squared numerator under this is zero up to rounding
+    variance_floors: Vector  # likewise a variance
 
 
-def linear_forms(sandwich: Sandwich, unit: Matrix, errors: Matrix) -> tuple[Forms, Matrix]:
-    """Return the forms for one contrast and several errors, or for one error and several contrasts.
+class _Layout:
+    """The forms and products that have been laid down so far."""
 
-    Each combination is a series with one numerator. The variances are the sums of products of
-    two series' scores, in the order of `np.tril_indices`, twice over off the diagonal. Also
-    returned is each series' natural size, against which a variance is zero up to rounding.
+    def __init__(self) -> None:
+        self.blocks: list[Matrix] = []
+        self.width = 0
+        self.products: list[tuple[int, int, int, int]] = []
+        self.factors: list[float] = []
+
+    def add_forms(self, block: Matrix) -> range:
+        """Append a form for each column, and return where they stand in x."""
+        self.blocks.append(block)
+        self.width += block.shape[1]
+        return range(self.width - block.shape[1], self.width)
+
+    def add_product(self, entry: int, first: range, second: range, factor: float = 1.0) -> None:
+        """Let a covariance have the dot product of two stretches of x, times the factor."""
+        self.products.append((entry, first.start, second.start, len(first)))
+        self.factors.append(factor)
+
+
+def _entries(n_series: int) -> list[tuple[int, int]]:
+    return [(i, j) for i in range(n_series) for j in range(i + 1)]
+
+
+def _expanded_forms(n_contrasts: int, n_errors: int, width: int) -> int:
+    """Return how many forms the expansion takes: δ and η for each vector of errors."""
+    return n_errors * width * (1 + n_contrasts * (n_contrasts + 1) // 2)
+
+
+def count_forms(n_clusters: int, n_contrasts: int, n_errors: int, width: int) -> int:
+    """Return how many forms the cheaper way takes, beside the numerators."""
+    return min(n_clusters * n_contrasts * n_errors, _expanded_forms(n_contrasts, n_errors, width))
+
+
+def spoil_expansion(c: Matrix, own: Matrix) -> Mask:
+    """Return the clusters whose scores must be taken directly, along the last axis.
+
+    `own` is c_s − b_s'z_s, the weight of a cluster's multiplier in its own score. It is far below
+    c_s at a high leverage. A draw's variance is hardly ever far below Σ own², once the few largest
+    terms, which can cancel one another, are left out. The largest c_s² go until the rest are in
+    proportion to that.
     """
-    weights = sandwich.row_weights(unit) * np.sqrt(sandwich.scale)
+    if c.shape[-1] <= _FEW_CLUSTERS:
+        return np.ones(c.shape, dtype=bool)
+    lasting = np.partition(own**2, -_FEW_CLUSTERS)[..., :-_FEW_CLUSTERS]
+    allowed = _MOST_CANCELLATION * lasting.sum(axis=-1, keepdims=True)
+    squares, spoil = c**2, np.zeros(c.shape, dtype=bool)
+    if (squares.sum(axis=-1, keepdims=True) > allowed).any():
+        order = np.argsort(squares)
+        running = np.take_along_axis(squares, order, axis=-1).cumsum(axis=-1)
+        np.put_along_axis(spoil, order, running > allowed, axis=-1)
+    return spoil
 
-    def per_copy(sums: Matrix) -> Matrix:
-        if sandwich.copies is None:
-            return sums
-        if sandwich.solution.nobs * (sums.size // len(sums)) > _MAX_CELLS:
-            raise FastSandwichError(
-                "The unclustered bootstrap draws a multiplier for each of the "
-                f"{sandwich.solution.nobs:,} rows that the frequency weights stand for, which is "
-                "too many. With so many, use the t test."
-            )
-        return np.repeat((sums.T / sandwich.copies).T, sandwich.copies.astype(np.int64), axis=0)
 
-    b, z = ([per_copy(sandwich.sums(v)) for v in rows] for rows in (weights, errors))
-    series = list(product(range(len(unit)), range(len(errors))))
-    c = [per_copy(sandwich.total(weights[i] * errors[j])) for i, j in series]
-    blocks = [np.column_stack([z[j][:, : unit.shape[1]] @ unit[i] for i, j in series])]
-    sizes = np.square(blocks[0]).sum(axis=0) + np.square(c).sum(axis=1)
-    n_clusters, width = z[0].shape
-    entries = [(s, t) for s in range(len(series)) for t in range(s + 1)]
-    squares, pairs = np.zeros((n_clusters, len(entries))), []
+def direct_clusters(series: list[Series], n_contrasts: int) -> Mask:
+    """Choose the route: return the clusters whose scores are forms. The others are expanded."""
+    n_clusters, width = series[0].z.shape
+    if n_clusters * len(series) <= _expanded_forms(n_contrasts, len(series) // n_contrasts, width):
+        return np.ones(n_clusters, dtype=bool)
+    c = np.array([one.c for one in series])
+    taken_by_fit = np.array([np.einsum("sj,sj->s", one.b, one.z) for one in series])
+    return np.asarray(spoil_expansion(c, c - taken_by_fit).any(axis=0))
 
-    # With few clusters the scores themselves are the cheaper forms, and nothing cancels.
-    direct = n_clusters <= max(2 * width, 16)
-    if direct:
-        width = n_clusters
-        blocks += [np.diag(c[s]) - z[j] @ b[i].T for s, (i, j) in enumerate(series)]
+
+def linear_forms(series: list[Series], n_contrasts: int) -> Forms:
+    """Return the forms of one contrast on several errors, or of several contrasts on one."""
+    direct = direct_clusters(series, n_contrasts)
+    entries = _entries(len(series))
+    layout = _Layout()
+    layout.add_forms(np.column_stack([one.numerators for one in series]))
+    if direct.any():
+        scores = [layout.add_forms(_score_forms(one, np.flatnonzero(direct))) for one in series]
+        for entry, (i, j) in enumerate(entries):
+            layout.add_product(entry, scores[i], scores[j])
+    c = [np.where(direct, 0.0, one.c) for one in series]
+    if not direct.all():
+        expand = _expand_one_contrast if n_contrasts == 1 else _expand_one_error
+        expand(layout, series, c, direct)
+    layout.add_forms(np.zeros((len(direct), -layout.width % LANES)))
+    floors = np.array([_floors(one, expanded) for one, expanded in zip(series, c, strict=True)])
+    numerator_floors, variance_floors = floors.T.copy()
+    return Forms(
+        linear=np.ascontiguousarray(np.hstack(layout.blocks)),
+        squares=np.column_stack([c[i] * c[j] for i, j in entries]),
+        products=np.array(layout.products, dtype=np.int64),
+        factors=np.array(layout.factors),
+        numerator_floors=numerator_floors,
+        variance_floors=variance_floors,
+    )
+
+
+def _score_forms(series: Series, clusters: Codes) -> Matrix:
+    """Return a column for each of these clusters: the weight of every multiplier in its score."""
+    forms = -series.z @ series.b[clusters].T
+    own = (clusters, np.arange(len(clusters)))
+    if series.observed is None:
+        forms[own] += series.c[clusters]
     else:
-        blocks += z
-    etas: dict[tuple[int, int], int] = {}
-    for target, (s, t) in enumerate(entries):
-        for first, second in sorted({(s, t), (t, s)}):
-            if direct:
-                pairs.append((target, first, second))
-                continue
-            # The product of two scores is v²c c + δ·η, where η = B'Bδ − 2 Σ v c b.
-            (i, j), (other_i, other_j) = series[first], series[second]
-            squares[:, target] += c[first] * c[second]
-            if (i, second) not in etas:
-                etas[i, second] = len(blocks) - 1
-                blocks.append(z[other_j] @ (b[other_i].T @ b[i]) - 2 * c[second][:, None] * b[i])
-            pairs.append((target, j, etas[i, second]))
-    offsets = np.array(pairs, dtype=np.int64)
-    offsets[:, 1:] = len(series) + width * offsets[:, 1:]
-    blocks.append(np.zeros((n_clusters, -sum(block.shape[1] for block in blocks) % LANES)))
-    return Forms(np.ascontiguousarray(np.hstack(blocks)), squares, offsets, width), sizes
+        # c_s − b_s'z_s cancels at a high leverage. The weights add up to the observed score.
+        forms[own] = 0.0
+        forms[own] = series.observed[clusters] - forms.sum(axis=0)
+    return forms
+
+
+def _principal_axes(bs: list[Matrix]) -> Matrix:
+    """Return the basis for δ in which the columns of B are orthogonal.
+
+    A cluster of high leverage makes δ long in a direction where the other clusters' b are short.
+    In any other basis δ'B'Bδ would then be a difference of large terms.
+    """
+    return np.asarray(np.linalg.eigh(sum(b.T @ b for b in bs)).eigenvectors)
+
+
+def _expand_one_contrast(
+    layout: _Layout, series: list[Series], c: list[Vector], direct: Mask
+) -> None:
+    """Lay down a δ and an η for each series. Series i and j share (δ_i'η_j + δ_j'η_i) / 2."""
+    b = np.where(direct[:, None], 0.0, series[0].b)
+    axes = _principal_axes([b])
+    b = b @ axes
+    gram, deltas, etas = b.T @ b, [], []
+    for one, expanded in zip(series, c, strict=True):
+        z = one.z @ axes
+        deltas.append(layout.add_forms(z))
+        etas.append(layout.add_forms(z @ gram - 2 * expanded[:, None] * b))
+    for entry, (i, j) in enumerate(_entries(len(series))):
+        if i == j:
+            layout.add_product(entry, deltas[i], etas[i])
+        else:
+            layout.add_product(entry, deltas[i], etas[j], 0.5)
+            layout.add_product(entry, deltas[j], etas[i], 0.5)
+
+
+def _expand_one_error(layout: _Layout, series: list[Series], c: list[Vector], direct: Mask) -> None:
+    """Lay down the one δ, and for each pair η_ij = B_i'B_j δ − Σ v_s (c_is b_js + c_js b_is)."""
+    bs = [np.where(direct[:, None], 0.0, one.b) for one in series]
+    axes = _principal_axes(bs)
+    bs, z = [b @ axes for b in bs], series[0].z @ axes
+    delta = layout.add_forms(z)
+    for entry, (i, j) in enumerate(_entries(len(series))):
+        eta = z @ (bs[j].T @ bs[i]) - c[i][:, None] * bs[j] - c[j][:, None] * bs[i]
+        layout.add_product(entry, delta, layout.add_forms(eta))
+
+
+def _floors(series: Series, expanded_c: Vector) -> tuple[float, float]:
+    """Return the squared numerator and the variance that rounding alone could make."""
+    b_squares = np.einsum("sj,sj->s", series.b, series.b)
+    z_squares = np.einsum("sj,sj->s", series.z, series.z)
+    # As for the fit's own standard errors, a few times the error of one residual.
+    from_residuals = (4 * series.noise) ** 2
+    # A score is a sum of the b_s'z_t of the other clusters t, each rounded relative to |b_s||z_t|.
+    from_products = ROUNDED**2 * (b_squares * (z_squares.sum() - z_squares)).sum()
+    from_expansion = CANCELLED * np.square(expanded_c).sum()
+    numerator = from_residuals + ROUNDED**2 * z_squares.sum()
+    return numerator, from_residuals + from_products + from_expansion

@@ -1,54 +1,111 @@
-"""The interval as the null values that the test keeps, all on the same draws."""
+"""The confidence set: the null values that the test keeps, all on the same draws.
+
+A null value is known here by its observed statistic, t = (estimate − null) / se.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from fastsandwich import threads
-from fastsandwich.arrays import Matrix, Vector
-from fastsandwich.kernels.wild import count_beyond
-from fastsandwich.wild.statistics import share
+from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.kernels.wild_set import TIE, count_above, edges_beyond
+from fastsandwich.progress import progress
+from fastsandwich.wild.pvalues import fewest_beyond, tail_share, tie_margin
 
-# Distances from the estimate, in standard errors. A side still open at the last is unbounded.
+# The t at which the curve of p values is given: close near the estimate, then in growing steps.
 _STEPS = np.concatenate(
     [np.arange(1, 25) / 4, 6 * 1.25 ** np.arange(1, 11), 4.0 ** np.arange(4, 13)]
 )
-SCAN = np.concatenate([-_STEPS[::-1], [0.0], _STEPS])
-_PRECISION = 1e-8
+CURVE_POINTS = np.concatenate([-_STEPS[::-1], [0.0], _STEPS])
+# Of an end of the set, relative to 1 + |t|. It is far below TIE, so that a null value at which
+# draws tie falls on the side that its p value says.
+_RESOLUTION = 1e-13
+# The curve takes about a tenth of a second on this many draws.
+_DRAWS_PER_UPDATE = 2_000_000
+# A thread is worth waking for this many draws.
+_LEAST_DRAWS = 2_500
 
 
-class Kept(NamedTuple):
-    """The hull of the observed statistics t that are not rejected, and p along SCAN."""
+class Piece(NamedTuple):
+    """A stretch of t."""
 
     low: float
     high: float
-    disjoint: bool
-    pvalues: Vector
 
 
-def invert(curves: Matrix, alternative: str, level: float, count_ties: bool) -> Kept:
-    """Scan outward from the estimate for p(t) > 1 − level, then bisect the outermost changes."""
-    reps, alpha = curves.shape[1], 1 - level + 1e-13
+def kept_pieces(curves: Matrix, alternative: str, level: float, count_ties: bool) -> list[Piece]:
+    """Return the stretches of t where p > 1 − level, in order. This shuffles the curves."""
+    if alternative == "equal-tailed":
+        tails, needed = ["greater", "less"], fewest_beyond(curves.shape[1], level, tails=2)
+    else:
+        tails, needed = [alternative], fewest_beyond(curves.shape[1], level)
+    kept = [Piece(-np.inf, np.inf)]
+    with progress(2 * len(tails), "half-lines") as advance:
+        for tail in tails:
+            halves = []
+            for side in (-1.0, 1.0):
+                halves.append(_half_line(curves, side, tail, needed, count_ties))
+                advance(1)
+            kept = _intersection(kept, _joined(*halves))
+    return kept
 
-    def p(ts: Vector) -> Vector:
-        def part(span: tuple[int, int]) -> Matrix:
-            counts = np.zeros((len(ts), 3), dtype=np.int64)
-            count_beyond(curves, *span, ts, alternative != "two-sided", count_ties, counts)
-            return counts.astype(float)
 
-        counts = threads.run(part, threads.spans(reps, 200_000 // len(ts), 4))
-        return share(np.add.reduce(counts), reps, alternative)
+def _half_line(
+    curves: Matrix, side: float, tail: str, needed: int, count_ties: bool
+) -> list[Piece]:
+    """Return the stretches of |t|, on one side of zero, with `needed` draws in the tail."""
+    slack = -TIE if count_ties else TIE
+    outward = "greater" if side > 0 else "less"
+    if tail in ("two-sided", outward):
+        edges = edges_beyond(curves, side, slack, tail == "two-sided", needed, _RESOLUTION)
+    else:
+        # The inward tail has enough draws except where too many lie outside it.
+        too_many = curves.shape[1] - needed + 1
+        edges = [0.0, *edges_beyond(curves, side, -slack, False, too_many, _RESOLUTION), np.inf]
+    return [Piece(*ends) for ends in zip(edges[::2], edges[1::2], strict=True) if ends[0] < ends[1]]
 
-    pvalues = p(SCAN)
-    kept = np.flatnonzero(pvalues > alpha)
-    if not len(kept):
-        return Kept(np.nan, np.nan, False, pvalues)
-    ends = kept[[0, -1]]
-    inside, outside = SCAN[ends], SCAN[np.clip(ends + [-1, 1], 0, len(SCAN) - 1)]
-    unbounded = inside == outside
-    while np.abs(inside - outside).max() > _PRECISION:
-        middle = (inside + outside) / 2
-        keeps = p(middle) > alpha
-        inside, outside = np.where(keeps, middle, inside), np.where(keeps, outside, middle)
-    low, high = np.where(unbounded, np.copysign(np.inf, [-1, 1]), (inside + outside) / 2)
-    return Kept(float(low), float(high), bool(len(kept) <= ends[1] - ends[0]), pvalues)
+
+def _joined(negative: list[Piece], positive: list[Piece]) -> list[Piece]:
+    """Return the stretches of t, from those of |t| on each side of zero."""
+    left = [Piece(-piece.high, -piece.low) for piece in reversed(negative)]
+    if left and positive and left[-1].high == positive[0].low:
+        return [*left[:-1], Piece(left[-1].low, positive[0].high), *positive[1:]]
+    return left + positive
+
+
+def _intersection(first: list[Piece], second: list[Piece]) -> list[Piece]:
+    overlaps = (Piece(max(a.low, b.low), min(a.high, b.high)) for a in first for b in second)
+    return [piece for piece in overlaps if piece.low < piece.high]
+
+
+def p_curve(curves: Matrix, alternative: str, count_ties: bool) -> Vector:
+    """Return the p value at each of CURVE_POINTS."""
+    reps, t = curves.shape[1], CURVE_POINTS
+    margin = -tie_margin(t) if count_ties else tie_margin(t)
+    above = below = None
+    if alternative == "two-sided":
+        above = _count_above(curves, np.abs(t) + margin, absolute=True)
+    if alternative in ("greater", "equal-tailed"):
+        above = _count_above(curves, t + margin, absolute=False)
+    if alternative in ("less", "equal-tailed"):
+        below = reps - _count_above(curves, t - margin, absolute=False)
+    return np.asarray(tail_share(above, below, reps, alternative))
+
+
+def _count_above(curves: Matrix, bars: Vector, absolute: bool) -> Codes:
+    """Return how many draws are above the bar at each of CURVE_POINTS."""
+
+    def count(span: tuple[int, int]) -> Codes:
+        counts = np.zeros(len(bars), dtype=np.int64)
+        count_above(curves, *span, CURVE_POINTS, bars, absolute, counts)
+        return counts
+
+    reps, total = curves.shape[1], np.zeros(len(bars), dtype=np.int64)
+    with progress(reps, "draws") as advance:
+        for first in range(0, reps, _DRAWS_PER_UPDATE):
+            size = min(_DRAWS_PER_UPDATE, reps - first)
+            spans = [(first + a, first + b) for a, b in threads.spans(size, _LEAST_DRAWS, 4)]
+            total += sum(threads.run(count, spans))
+            advance(size)
+    return total

@@ -1,104 +1,94 @@
-"""The bootstrap's t* and F*, and their p values."""
+"""The bootstrap's t* and F*."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from fastsandwich.arrays import Matrix, Vector
-from fastsandwich.kernels.wild import TIE, ZERO, fill_curves, fill_t_stars
+from fastsandwich.kernels.wild import fill_curves, fill_f_stars, fill_t_stars
 from fastsandwich.variance.sandwich import Sandwich
 from fastsandwich.wild.draws import Draws
-from fastsandwich.wild.forms import jackknifed, linear_forms
+from fastsandwich.wild.forms import Forms, count_forms, linear_forms
+from fastsandwich.wild.sums import Errors, cluster_series
 
-ALTERNATIVES = ("two-sided", "equal-tailed", "greater", "less")
+# Restricted residuals are about t times as long as a tied draw's scores, so its t* has a relative
+# error of up to 1e-16 t². Beyond this t that nears the margin of a tie, and the part that grows
+# with t is kept apart, where its zeros are exact.
+_LARGEST_MERGED_T = 100.0
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """How the bootstrap samples are made and studentised."""
+    """How the bootstrap samples are made and studentised. Loadings are orthonormal rows."""
 
     sandwich: Sandwich
     draws: Draws
     impose_null: bool
     jackknife: bool
-
-    def _errors(self, unit: Matrix, gaps: Matrix, with_residuals: Vector) -> Matrix:
-        """Return rows of (û if asked) + Q l · gap: restricted residuals are linear in the gap."""
-        solution = self.sandwich.solution
-        errors = with_residuals[:, None] * solution.residuals
-        if self.impose_null:
-            errors += solution.plain_weights(gaps @ unit)
-        if self.jackknife:
-            errors = jackknifed(self.sandwich, errors, unit if self.impose_null else unit[:0])
-        return errors
-
-    def _series(self, unit: Matrix, errors: Matrix, t: float | None) -> Matrix:
-        forms, sizes = linear_forms(self.sandwich, unit, errors)
-
-        def finish(x: Matrix, variances: Matrix) -> Matrix:
-            curves = np.empty((5, len(x)))
-            fill_curves(x, variances, sizes, curves)
-            return curves if t is None else t_stars(curves, t)[None]
-
-        return self.draws.run(forms, finish, 5 if t is None else 1)
+    n_tests: int  # how many will be run, which the limit on work counts
 
     def curves(self, unit: Matrix, se: float) -> Matrix:
-        """Return (n0, n1, v0, v1, v2) for each draw, as `count_beyond` takes them.
+        """Return each draw's t* as a function of the observed t, as `kernels.wild` holds it."""
+        forms = self._curve_forms(unit, se)
+        return self.draws.run(forms, partial(_curves, forms), rows=5)
 
-        They give t* at any observed t = (estimate − null) / se.
-        """
-        count = 1 + self.impose_null
-        errors = self._errors(
-            unit, np.array([[0.0], [1.0]])[:count], np.array([1 / se, 0.0])[:count]
-        )
-        return self._series(unit, errors, None)
+    def t_stars(self, unit: Matrix, se: float, t: float) -> Vector:
+        """Return each draw's t* for one observed t, as a rule at half the cost of the curves."""
+        if abs(t) > _LARGEST_MERGED_T:
+            forms = self._curve_forms(unit, se)
+        else:
+            forms = self._forms(unit, [self._residuals(np.array([t]), 1 / se)])
 
-    def at(self, unit: Matrix, se: float, t: float) -> Vector:
-        """Return each draw's t* for one observed t, at half the cost of the curves."""
-        return self._series(unit, self._errors(unit, np.array([[t]]), np.array([1 / se])), t)[0]
+        def finish(x: Matrix, covariances: Matrix) -> Matrix:
+            return t_stars_at(_curves(forms, x, covariances), t)
 
-    def joint(self, unit: Matrix, gaps: Vector) -> Vector:
-        """Return each draw's F* = N'V⁻¹N / q; inf where V is singular, or 0 if N is zero too."""
-        q, errors = len(unit), self._errors(unit, gaps[None], np.ones(1))
-        forms, sizes = linear_forms(self.sandwich, unit, errors)
-        rows, columns = np.tril_indices(q)
-        floor = ZERO * sizes.max()
+        return self.draws.run(forms, finish, rows=1)[0]
 
-        def finish(x: Matrix, variances: Matrix) -> Matrix:
-            matrices = np.zeros((len(x), q, q))
-            matrices[:, rows, columns] = variances.T / np.where(rows == columns, 1, 2)
-            values, vectors = np.linalg.eigh(matrices)
-            turned = np.einsum("di,dij->dj", x[:, :q], vectors) ** 2
-            singular = np.where(turned > floor, np.inf, 0.0)
-            return np.divide(turned, values, singular, where=values > floor).mean(axis=1)[None]
+    def f_stars(self, unit: Matrix, gaps: Vector) -> Vector:
+        """Return each draw's F*, for the estimates' distances `gaps` from their null values."""
+        forms = self._forms(unit, [self._residuals(gaps, 1.0)])
 
-        return self.draws.run(forms, finish, 1)[0]
+        def finish(x: Matrix, covariances: Matrix) -> Matrix:
+            out = np.empty(len(x))
+            fill_f_stars(x, covariances, forms.numerator_floors, forms.variance_floors, out)
+            return out
+
+        return self.draws.run(forms, finish, rows=1)[0]
+
+    def _residuals(self, gaps: Vector, factor: float) -> Errors:
+        """Return the restricted residuals if the null is imposed, and otherwise the fit's."""
+        return Errors(factor, gaps if self.impose_null else np.zeros_like(gaps))
+
+    def _curve_forms(self, unit: Matrix, se: float) -> Forms:
+        """Return the forms of û / se and of Q l: restricted residuals are û / se + t Q l."""
+        errors = [Errors(1 / se, gaps=np.zeros(1))]
+        if self.impose_null:
+            errors.append(Errors(0.0, gaps=np.ones(1)))
+        return self._forms(unit, errors)
+
+    def _forms(self, unit: Matrix, errors: list[Errors]) -> Forms:
+        def check_width(width: int) -> None:
+            n_forms = count_forms(self.draws.n_clusters, len(unit), len(errors), width)
+            self.draws.check_work(n_forms, len(unit) * len(errors), self.n_tests)
+
+        # The regressors are part of the basis, so most refusals need no pass over the rows.
+        check_width(unit.shape[1])
+        jackknife_without = None
+        if self.jackknife:
+            jackknife_without = unit if self.impose_null else unit[:0]
+        series = cluster_series(self.sandwich, unit, errors, jackknife_without, check_width)
+        return linear_forms(series, len(unit))
 
 
-def t_stars(curves: Matrix, t: float) -> Vector:
+def _curves(forms: Forms, x: Matrix, covariances: Matrix) -> Matrix:
+    curves = np.empty((5, len(x)))
+    fill_curves(x, covariances, forms.numerator_floors, forms.variance_floors, curves)
+    return curves
+
+
+def t_stars_at(curves: Matrix, t: float) -> Vector:
     """Return each draw's t* under the null value whose observed statistic is t."""
     out = np.empty(curves.shape[1])
     fill_t_stars(curves, t, out)
     return out
-
-
-def share(counts: Matrix, reps: int, alternative: str) -> Vector:
-    """Return p from the counts (above, below, outside) along the last axis."""
-    above, below, outside = np.moveaxis(counts, -1, 0)
-    tails = {"greater": above, "less": below, "equal-tailed": 2 * np.minimum(above, below)}
-    return np.asarray(tails.get(alternative, outside) / reps)
-
-
-def p_value(
-    draws: Vector, observed: float, alternative: str, count_ties: bool
-) -> tuple[float, int]:
-    """Return the share of draws beyond the observed value, and the number of ties."""
-    if np.isnan(observed):
-        return np.nan, 0
-    if alternative == "two-sided":
-        draws, observed = np.abs(draws), abs(observed)
-    slack = TIE * max(abs(observed), 1e-3)
-    above, below = map(np.count_nonzero, (draws > observed + slack, draws < observed - slack))
-    ties = int(len(draws) - above - below)
-    counts = np.array([above, below, above]) + (ties if count_ties else 0)
-    return min(float(share(counts, len(draws), alternative)), 1.0), ties
