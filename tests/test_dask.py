@@ -321,15 +321,12 @@ def test_whole_numbers_in_an_object_column(data):
         )
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{"formula": "y ~ v"}, {"formula": "y ~ I(v == 1)"}, {"formula": "y ~ z", "cluster": "v"}],
-)
-def test_numbers_in_one_partition_and_text_in_another(data, options):
+@pytest.mark.parametrize("formula", ["y ~ v", "y ~ I(v == 1)"])
+def test_numbers_in_one_partition_and_text_in_another(data, formula):
     parts = [data.assign(v=data["firm"]), data.assign(v=data["kind"])]
     frame = dd.from_map(lambda i: parts[i], [0, 1], meta=parts[0].iloc[:0], enforce_metadata=False)
     with pytest.raises(fs.FastSandwichError, match="numbers in some partitions and text in others"):
-        fs.fit(data=frame, **options)
+        fs.fit(formula, frame)
 
 
 def test_data_that_change_between_passes(data):

@@ -1,6 +1,5 @@
 """The user's data, whatever library holds it, read one column at a time."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,31 +7,8 @@ import pandas as pd
 
 from fastsandwich.arrays import Vector
 from fastsandwich.errors import FastSandwichError, unknown
-
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-
-
-def _snapshot(data: Any) -> Any:
-    """Return a pandas or narwhals frame that later changes to `data` do not reach."""
-    if isinstance(data, pd.DataFrame):
-        return data.copy(deep=not _COPY_ON_WRITE)
-    if isinstance(data, Mapping):
-        try:
-            return pd.DataFrame(dict(data), copy=True)
-        except ValueError as error:
-            raise FastSandwichError(
-                f"The data must be columns of one length, each of one dimension: {error}"
-            ) from error
-    import narwhals
-
-    try:
-        return narwhals.from_native(data, eager_only=True).clone()
-    except TypeError as error:
-        raise FastSandwichError(
-            f"data must be a pandas, polars or pyarrow table or a dict of arrays, not "
-            f"{type(data).__name__}; fit() also takes a Dask DataFrame. Bring another lazy frame "
-            "into memory with collect() or compute(); read a file with read_table()."
-        ) from error
+from fastsandwich.frontend.frames.convert import as_series
+from fastsandwich.frontend.frames.snapshot import fingerprint, pandas_values, snapshot
 
 
 def _keys(columns: pd.Index) -> list[Any]:
@@ -45,7 +21,7 @@ class Table:
     """A private snapshot of the data."""
 
     def __init__(self, data: Any, labelled: bool = True) -> None:
-        self._frame = _snapshot(data)
+        self._frame, self._fingerprints = snapshot(data)
         native = isinstance(self._frame, pd.DataFrame)
         self._keys = _keys(self._frame.columns) if native else self._frame.columns
         self.names = tuple(map(str, self._keys))
@@ -68,18 +44,23 @@ class Table:
             return pd.Series(self.index.get_level_values(name), self.index)
         if self.names.count(name) > 1:
             raise FastSandwichError(f"The data have several columns named {name!r}. Rename them.")
-        column = self._frame[self._keys[self.names.index(name)]]
-        return column if isinstance(column, pd.Series) else _to_pandas(column)
+        position = self.names.index(name)
+        kept = self._fingerprints[position] if self._fingerprints else None
+        if kept is not None and kept != fingerprint(self._frame, position):
+            raise FastSandwichError(
+                f"The column {name!r} has changed since the fit: the frame wraps an array that "
+                "was written to. Fit again, or fit a copy of the frame."
+            )
+        column = self._frame[self._keys[position]]
+        if isinstance(column, pd.Series):
+            return column
+        return as_series(column.to_native()).rename(name)
 
     def floats(self, name: str) -> Vector | None:
-        """Return a plain numeric pandas column as floats, or None if it is anything else.
-
-        Building a Series would cost more than a small fit's statistics.
-        """
-        raw = getattr(self._frame, "_get_column_array", None)
-        if raw is None or self.names.count(name) != 1:
+        """Return a plain numeric pandas column as floats, or None if it is anything else."""
+        if not isinstance(self._frame, pd.DataFrame) or self.names.count(name) != 1:
             return None
-        values = raw(self.names.index(name))
+        values = pandas_values(self._frame, self.names.index(name))
         plain = isinstance(values, np.ndarray) and values.dtype.kind in "fiub"
         return values.astype(float, copy=False) if plain else None
 
@@ -88,18 +69,6 @@ class Table:
         if isinstance(values, str):
             return self.column(values)
         return line_up(values, self.index, what, self._labelled)
-
-
-def _to_pandas(column: Any) -> pd.Series:
-    """Convert a narwhals series through NumPy, which needs no pyarrow."""
-    import narwhals
-
-    if column.dtype == narwhals.Enum:
-        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories))
-    native = column.to_native()
-    if column.dtype == narwhals.Categorical and type(native).__module__.startswith("pyarrow"):
-        return pd.Series(native.to_pandas())
-    return pd.Series(column.to_numpy() if column.dtype.is_numeric() else column.to_list())
 
 
 def line_up(values: Any, index: pd.Index, what: str, labelled: bool = True) -> pd.Series:
@@ -114,12 +83,8 @@ def line_up(values: Any, index: pd.Index, what: str, labelled: bool = True) -> p
             return values.reindex(index)
     elif np.ndim(values) != 1:
         raise FastSandwichError(f"{what} must be a column name or a vector of one dimension.")
-    elif isinstance(
-        values, np.ndarray | list | tuple | pd.Index | pd.api.extensions.ExtensionArray
-    ):
-        values = pd.Series(values)
     else:
-        values = pd.Series(np.asarray(values))
+        values = as_series(values)
     if len(values) != len(index):
         raise FastSandwichError(
             f"{what} has {len(values):,} values but the data have {len(index):,} rows. "
