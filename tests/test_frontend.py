@@ -1,5 +1,7 @@
 """Rows, labels, dtypes and frames: each awkward input gives the clean one's result, or an error."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -131,3 +133,109 @@ def test_from_statsmodels_keeps_rows_and_weights(d):
             assert_same(fs.from_statsmodels(peer, cluster=cluster), expected)
     with pytest.raises(fs.FastSandwichError, match="Logit"):
         fs.from_statsmodels(sm.Logit(d.b, d.w).fit(disp=0))
+
+
+def test_nan_in_an_arrow_backed_column_is_missing(d):
+    pa = pytest.importorskip("pyarrow")
+    holed = pd.arrays.ArrowExtensionArray(pa.array(np.where(d.index > 3, d.g, np.nan)))
+    assert_same(
+        fs.fit("y ~ x", d.assign(g=holed), cluster="g"), fs.fit("y ~ x", d[4:], cluster="g")
+    )
+
+
+def test_an_arrow_dictionary_keeps_its_order(d):
+    pa = pytest.importorskip("pyarrow")
+    d["s"] = pd.Categorical(d.s.where(d.index > 0), list("cab"))
+    table = pa.Table.from_pandas(d)
+    for frame in (table, table.to_pandas(types_mapper=pd.ArrowDtype)):
+        assert list(fs.fit("y ~ s", frame).coef.index) == ["Intercept", "s[T.a]", "s[T.b]"]
+
+
+def test_dates_are_not_dummies_in_any_library(d):
+    pl, pa = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
+    d["day"] = pd.to_datetime(400 * d.f, unit="D").dt.date
+    for frame in (d, pa.Table.from_pandas(d), pl.from_pandas(d)):
+        with pytest.raises(fs.FastSandwichError, match="for a trend"):
+            fs.fit("y ~ day", frame)
+    assert_same(fs.fit("y ~ I(day.dt.year - 1970)", pl.from_pandas(d)), fs.fit("y ~ f", d))
+
+
+@pytest.mark.parametrize("cells", [["5%", "15%"], ["$5.00", "$15.00"], ["5 €", "9 €"], "01:"])
+def test_a_few_amounts_are_not_categories(d, cells):
+    d["v"] = np.resize(list(cells), len(d))
+    with pytest.raises(fs.FastSandwichError, match=r"wrap .* in C\(\)"):
+        fs.fit("y ~ v", d)
+    assert len(fs.fit("y ~ C(v)", d).coef) == len(cells)
+
+
+def test_index_levels_serve_as_columns(d):
+    indexed = d.set_index(["g", "f", "w"])
+    options = {"cluster": "g", "weights": "w"}
+    for formula in ("y ~ x + f", "y ~ x | f"):
+        assert_same(fs.fit(formula, indexed, **options), fs.fit(formula, d, **options))
+    assert_same(fs.fit("y ~ x", indexed).using(cluster="g"), fs.fit("y ~ x", d, cluster="g"))
+    assert_same(fs.fit("y ~ .", indexed), fs.fit("y ~ x + s + b", d))
+    assert_same(fs.fit("y ~ f", indexed.assign(f=d.x.to_numpy())), fs.fit("y ~ x", d))
+
+
+@pytest.mark.parametrize("rows", [80, 30_000])
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+def test_a_frame_that_wraps_an_array(library, rows):
+    rng = np.random.default_rng(0)
+    arrays = {"y": rng.normal(size=rows), "g": rng.integers(9, size=rows)}
+    module = pytest.importorskip(library)
+    if library == "pandas":
+        frame = module.DataFrame(arrays, copy=False)
+    else:
+        frame = module.DataFrame(arrays) if library == "polars" else module.table(arrays)
+    r, expected = fs.fit("y ~ 1", frame), fs.fit("y ~ 1", arrays, cluster="g")
+    assert_same(pickle.loads(pickle.dumps(r)).using(cluster="g"), expected)
+    arrays["g"].sort()
+    try:
+        assert_same(r.using(cluster="g"), expected)
+    except fs.FastSandwichError as error:
+        assert "'g' has changed since the fit" in str(error)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "np.exp(y) ~ x", "np.sqrt(w) ~ x", "w ~ x"])
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
+def test_a_statsmodels_frame_sorted_after_its_fit(d, formula):
+    smf = pytest.importorskip("statsmodels.formula.api")
+    d = d.sort_values("w", ignore_index=True)
+    d.loc[3, "x"] = np.nan
+    peer, labels = smf.ols(formula, d).fit(), d.g.to_numpy(copy=True)
+    expected, unclustered = fs.from_statsmodels(peer, cluster="g"), fs.from_statsmodels(peer)
+    d.sort_values(["w", "g"], inplace=True)
+    assert_same(fs.from_statsmodels(peer, cluster="g"), expected)
+    d.reset_index(drop=True, inplace=True)
+    for cluster in ("g", d.g):
+        with pytest.raises(fs.FastSandwichError, match="sorted or changed"):
+            fs.from_statsmodels(peer, cluster=cluster)
+    with pytest.raises(fs.FastSandwichError, match="sorted or changed"):
+        fs.from_statsmodels(peer).using(cluster="g")
+    assert_same(fs.from_statsmodels(peer), unclustered)
+    assert_same(fs.from_statsmodels(peer, cluster=labels), expected)
+
+
+def test_statsmodels_arrays_changed_after_their_fit(d):
+    sm = pytest.importorskip("statsmodels.api")
+    y, x = d.y.to_numpy(copy=True), d[["x", "w"]].to_numpy(float, copy=True)
+    peer = sm.OLS(y, x).fit()
+    y.sort()
+    with pytest.raises(fs.FastSandwichError, match="have changed"):
+        fs.from_statsmodels(peer)
+
+
+def test_long_ids_for_the_rows_that_statsmodels_kept(d):
+    smf = pytest.importorskip("statsmodels.formula.api")
+    peer = smf.ols("y ~ x", d.assign(x=d.x.where(d.index > 0))).fit()
+    assert fs.from_statsmodels(peer, cluster=2 * 10**17 + d.g.to_numpy()[1:]).n_clusters == 8
+
+
+def test_clustered_and_regularised_statsmodels_results(d):
+    model = pytest.importorskip("statsmodels.formula.api").ols("y ~ x", d)
+    with pytest.warns(fs.FastSandwichWarning, match="cluster="):
+        fs.from_statsmodels(model.fit(cov_type="cluster", cov_kwds={"groups": d.g}))
+    for options in ({}, {"refit": True}, {"L1_wt": 0}):
+        with pytest.raises(fs.FastSandwichError, match="regularised"):
+            fs.from_statsmodels(model.fit_regularized(alpha=0.01, **options))

@@ -1,62 +1,181 @@
 """Build a Design from a statsmodels result."""
 
+import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fastsandwich.errors import FastSandwichError
+from fastsandwich.arrays import Codes
+from fastsandwich.errors import FastSandwichError, warn
 from fastsandwich.frontend.arguments import cluster_parts
 from fastsandwich.frontend.design import Design
+from fastsandwich.frontend.frames.convert import as_series
 from fastsandwich.frontend.frames.table import Table
 from fastsandwich.frontend.from_arrays import design_from_arrays
+
+_GROUPED_COVARIANCES = ("cluster", "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum")
+
+
+class _ChangedTable(Table):
+    """Stands for a frame whose rows are no longer those that statsmodels fitted."""
+
+    def vector(self, values: Any, what: str) -> pd.Series:
+        if isinstance(values, pd.Series) and what != "y":
+            self.column(what)
+        return super().vector(values, what)
+
+    def column(self, name: str) -> pd.Series:
+        raise FastSandwichError(
+            f"The frame was sorted or changed after statsmodels fitted it, so {name!r} cannot be "
+            "matched with the fitted rows. Fit again, or pass a NumPy array in the fitted order."
+        )
 
 
 def _unlabelled(values: Any, n: int) -> bool:
     return not isinstance(values, pd.Series) and np.shape(values)[:1] == (n,)
 
 
-def design_from_statsmodels(results: Any, *, cluster: Any, weights: Any, missing: str) -> Design:
-    """Return the design of an OLS or WLS fit, laid over the rows that it was given."""
+def _least_squares_model(results: Any) -> Any:
+    """Return the model of a result, or raise unless the result is that of least squares."""
     model: Any = getattr(results, "model", None)
-    kinds = {kind.__name__ for kind in type(model).__mro__}
-    if "WLS" not in kinds:
+    if not _is_a(model, "WLS"):
         raise FastSandwichError(
             f"from_statsmodels takes the result of OLS(...).fit() or WLS(...).fit(), not of "
             f"{type(results if model is None else model).__name__}."
         )
-    if "OLS" not in kinds and weights is not None:
+    if "Regularized" in type(results).__name__ or getattr(results, "regularized", False):
+        raise FastSandwichError(
+            "The result is regularised, and these standard errors hold for least squares alone. "
+            "Pass the result of fit(), not of fit_regularized()."
+        )
+    if not _solves_normal_equations(model, np.asarray(results.params)):
+        raise FastSandwichError(
+            "The result's coefficients do not fit its model's arrays, which have changed since "
+            "statsmodels fitted them. Fit again."
+        )
+    return model
+
+
+def _is_a(model: Any, kind: str) -> bool:
+    return any(ancestor.__name__ == kind for ancestor in type(model).__mro__)
+
+
+def _solves_normal_equations(model: Any, coefficients: Any) -> bool:
+    """Return whether X'(y − Xb) is zero, up to what rounding leaves at X's condition number."""
+    x, y = model.wexog, model.wendog
+    singular_values = getattr(model, "wexog_singular_values", None)
+    if singular_values is None or not singular_values.min() > 0:
+        return True
+    largest = singular_values.max()
+    # statsmodels multiplies by a pseudo-inverse, whose error grows with the condition number.
+    tolerance = max(1e-9, 1e-13 * largest / singular_values.min())
+    gradient = x.T @ (y - x @ coefficients)
+    return not np.linalg.norm(gradient) > tolerance * largest * np.linalg.norm(y)
+
+
+def _close(found: Any, fitted: Any) -> bool:
+    return bool(np.allclose(found, fitted, rtol=0, atol=1e-9 * np.abs(fitted).max()))
+
+
+def _recomputed_response(model: Any, frame: pd.DataFrame) -> pd.Series:
+    """Return the formula's left side on every row of the frame as it now is."""
+    frame = frame.reset_index(drop=True)
+    if model.endog_names in frame:
+        return frame[model.endog_names].astype(float)
+    from statsmodels.api import OLS
+
+    data = OLS.from_formula(f"{model.endog_names} ~ 1", frame).data
+    return pd.Series(data.endog, data.row_labels).reindex(frame.index)
+
+
+def _holds_fitted_rows(results: Any, frame: pd.DataFrame, rows: Codes) -> bool:
+    """Return whether these rows of the frame still have the values that statsmodels fitted."""
+    model = results.model
+    # A term may need names that only the caller has. What cannot be computed is not compared.
+    with warnings.catch_warnings(action="ignore"):
+        with suppress(Exception):
+            if not _close(_recomputed_response(model, frame).to_numpy()[rows], model.endog):
+                return False
+            if pd.Index(model.endog).is_unique:
+                return True
+        with suppress(Exception):
+            predicted = np.asarray(results.predict(frame.reset_index(drop=True)))
+            return _close(predicted[rows], model.exog @ np.asarray(results.params))
+    return True
+
+
+def _rows_of_frame(frame: pd.DataFrame, labels: pd.Index, rows: Codes, n: int) -> Codes | None:
+    """Return where the fitted rows' labels stand in the frame, or None if they are not there."""
+    if len(frame) == n and frame.index[rows].equals(labels):
+        return rows
+    if not frame.index.is_unique:
+        return None
+    found = frame.index.get_indexer(labels)
+    return found if found.min() >= 0 else None
+
+
+def _cut_to_fitted(cluster: Any, rows: Codes, n: int) -> list[Any] | None:
+    """Return the clusterings, those that run over all n rows cut to the fitted ones."""
+    parts = cluster_parts(cluster, n)
+    return [as_series(p).array[rows] if _unlabelled(p, n) else p for p in parts] or None
+
+
+def design_from_statsmodels(results: Any, *, cluster: Any, weights: Any, missing: str) -> Design:
+    """Return the design of an OLS or WLS fit, laid over the rows that it was given."""
+    model = _least_squares_model(results)
+    weighted = not _is_a(model, "OLS")
+    if weighted and weights is not None:
         raise FastSandwichError("The WLS fit has its own weights. Leave out weights=.")
+    if cluster is None and results.cov_type.lower() in _GROUPED_COVARIANCES:
+        warn(
+            f"The statsmodels result has cov_type={results.cov_type!r}, but its groups are not "
+            "carried over, so the rows count as independent. Pass cluster= to keep them."
+        )
     labels, frame = model.data.row_labels, getattr(model.data, "frame", None)
     lost = getattr(model.data, "missing_row_idx", None)
     n = len(model.endog) + (0 if lost is None else len(lost))
     rows = np.setdiff1d(np.arange(n), [] if lost is None else lost)
-    if isinstance(frame, pd.DataFrame) and len(frame) == n and frame.index[rows].equals(labels):
-        table = Table(frame)
-    elif isinstance(frame, pd.DataFrame) and frame.index.is_unique:
-        table, n, rows = Table(frame), len(frame), frame.index.get_indexer(labels)
+    table: Table
+    if isinstance(frame, pd.DataFrame):
+        found = _rows_of_frame(frame, labels, rows, n)
+        if found is not None and _holds_fitted_rows(results, frame, found):
+            table, n, rows = Table(frame), len(frame), found
+        else:
+            cluster = _cut_to_fitted(cluster, rows, n)
+            table, n, rows = (
+                _ChangedTable(pd.DataFrame(index=labels)),
+                len(rows),
+                np.arange(len(rows)),
+            )
     elif labels is None:
         table = Table(pd.DataFrame(index=range(n)), labelled=False)
     else:
         # statsmodels has not kept the dropped rows' labels, so the table lacks those rows.
-        cluster = [
-            np.asarray(part)[rows] if _unlabelled(part, n) else part
-            for part in cluster_parts(cluster, n)
-        ] or None
+        cluster = _cut_to_fitted(cluster, rows, n)
         table, n, rows = Table(pd.DataFrame(index=labels)), len(labels), np.arange(len(labels))
 
     def lay(values: Any) -> Any:
         """Put values for the fitted rows back among all the rows, the others missing."""
         if not _unlabelled(values, len(rows)):
             return values
-        return pd.DataFrame(np.asarray(values), rows).reindex(range(n)).squeeze(axis=1).to_numpy()
+        if np.ndim(values) == 2:
+            return pd.DataFrame(values, rows).reindex(range(n)).to_numpy()
+        column = as_series(values).set_axis(rows)
+        # As nullable integers, labels do not pass through floats.
+        return (
+            (column.convert_dtypes() if column.dtype.kind in "iu" else column)
+            .reindex(range(n))
+            .array
+        )
 
     return design_from_arrays(
         pd.Series(lay(model.endog), table.index, name=model.endog_names),
         lay(model.exog),
         names=model.exog_names,
         cluster=[lay(part) for part in cluster_parts(cluster, len(rows))] or None,
-        weights=lay(weights if "OLS" in kinds else model.weights),
+        weights=lay(model.weights if weighted else weights),
         missing=missing,
         table=table,
     )
