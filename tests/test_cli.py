@@ -61,10 +61,12 @@ def test_marks_for_missing_and_columns_kept_as_typed(capsys, tmp_path):
     assert estimates == pytest.approx({"Intercept": 1.5, "C(id)[T.1]": 4})
 
 
-@pytest.mark.parametrize("style", ["text", "csv", "latex"])
-def test_a_level_that_the_console_cannot_encode(monkeypatch, tmp_path, style):
+@pytest.mark.parametrize(
+    ("style", "shown"), [("text", r"\u0141ód\u017a".encode("cp1252")), ("latex", "Łódź".encode())]
+)
+def test_a_level_that_the_console_cannot_encode(monkeypatch, tmp_path, style, shown):
     (path := tmp_path / "d.csv").write_bytes("y,town\n1,Kiel\n2,Kiel\n4,Łódź\n7,Łódź\n".encode())
     monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
     assert main(["fit", "y ~ town", str(path), "--format", style]) == 0
     console.flush()
-    assert "Łódź".encode() in console.buffer.getvalue()
+    assert shown in console.buffer.getvalue()

@@ -1,5 +1,6 @@
 """Summaries, tables and plots; and that the user's text stays text in them."""
 
+import io
 import sys
 
 import matplotlib
@@ -90,3 +91,30 @@ def test_a_missing_extra_gives_the_command(hostile, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(fs.FastSandwichError, match="pip install matplotlib"):
         hostile.plot("coef")
+
+
+@pytest.mark.parametrize(
+    ("options", "rows"),
+    [
+        ({"keep": ["treat_post"]}, [r"treat\_post"]),
+        ({"keep": r"^\w+_"}, [r"treat\_post", r"age\_2"]),
+        ({"drop": "age_2", "exact_match": True}, [r"treat\_post", "education"]),
+        ({"order": ["age_2"], "drop": "edu"}, [r"age\_2", r"treat\_post"]),
+        ({"keep": "nothing"}, []),
+        ({"keep": "_post", "labels": {"treat_post": r"$\tau$"}}, [r"$\tau$"]),
+    ],
+)
+def test_latex_options_name_the_terms_as_they_are(options, rows):
+    d = fs.datasets.cps1985().rename(columns={"female": "treat_post", "age": "age_2"})
+    r = fs.fit("wage ~ treat_post + education + age_2 | sector", d)
+    firsts = [line.split(" & ")[0] for line in fs.etable([r], "latex", **options).splitlines()]
+    terms = {r"treat\_post", r"age\_2", "education", r"$\tau$"}
+    assert [name for name in firsts if name in terms] == rows
+
+
+def test_a_summary_prints_on_a_console_that_lacks_a_letter(monkeypatch):
+    r = fs.fit("y ~ town", {"y": [1, 2, 4, 7], "town": ["Kiel", "Kiel", "Łódź", "Łódź"]})
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    print(r, flush=True)
+    assert r"\u0141ód\u017a" in console.buffer.getvalue().decode("cp1252")
+    assert "Łódź" in r._repr_html_()

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import sys
 from collections.abc import Callable
 from html import escape
 from typing import Any
@@ -16,6 +17,12 @@ _LATEX = {
     # After a line break LaTeX would take these for its arguments.
     **{"[": "{[}", "]": "{]}", "*": "{*}", "\n": " "},
 }
+
+
+def printable(text: str) -> str:
+    """Return the text with an escape for each letter that standard output cannot encode."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def latex_text(text: str) -> str:

@@ -7,6 +7,7 @@ from html import escape
 
 from fastsandwich.errors import choose
 from fastsandwich.report.facts import Facts
+from fastsandwich.report.formats import printable
 
 
 def _aligned(rows: Sequence[Sequence[str]], gap: str = " ") -> list[str]:
@@ -123,7 +124,7 @@ class Summary:
         self._text = "\n".join([*layout(facts), "", *facts.method, *notes])
 
     def __repr__(self) -> str:
-        return self._text
+        return printable(self._text)
 
     def __contains__(self, text: str) -> bool:
         return text in self._text

@@ -15,6 +15,7 @@ _COLUMNS = {
     **{"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"},
     **{"conf_low": "ci95l", "conf_high": "ci95u"},
 }
+_CHOICE_OF_ROWS = ("keep", "drop", "order", "exact_match")
 
 
 class Tabulated:
@@ -57,6 +58,24 @@ class _ForLatex(Tabulated):
         )
 
 
+def _latex_options(make: Any, fits: Sequence[Tabulated], options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options, which name terms as the user knows them, for the escaped names."""
+    escaped = {"cat_template": "", **options}
+    if choice := {key: options[key] for key in _CHOICE_OF_ROWS if key in options}:
+        # Patterns cannot be escaped, so maketables first matches them with the real names.
+        rows = make(list(fits), labels={}, cat_template="", **choice).df.index
+        terms = [latex_text(term) for group, term in rows if group == "coef"]
+        # To keep no rows maketables must be told to drop them all.
+        escaped |= {"keep": terms, "drop": None if terms else ".", "exact_match": bool(terms)}
+        escaped["order"] = None
+    for key in ("labels", "felabels"):
+        if options.get(key):
+            escaped[key] = {**options[key], **{latex_text(k): v for k, v in options[key].items()}}
+    if options.get("feorder"):
+        escaped["feorder"] = [latex_text(name) for name in options["feorder"]]
+    return escaped
+
+
 def etable(fits: Sequence[Tabulated], format: str = "html", **options: Any) -> str:
     """Return the fits side by side as `html` or `latex`; `options` go to `maketables.ETable`.
 
@@ -74,6 +93,7 @@ def etable(fits: Sequence[Tabulated], format: str = "html", **options: Any) -> s
         raise FastSandwichError("etable takes a list of fits, as in etable([first, second]).")
     make = require("maketables", "tables").ETable
     if latex:
-        table = make([_ForLatex(fit._facts) for fit in fits], **{"cat_template": "", **options})
+        escaped = [_ForLatex(fit._facts) for fit in fits]
+        table = make(escaped, **_latex_options(make, fits, options))
         return str(table.make(type="tex"))
     return str(make(list(fits), **options).make(type="gt").as_raw_html())
