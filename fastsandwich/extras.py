@@ -11,7 +11,7 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
+        package = module.partition(".")[0].replace("_", "-")
         requirement = '"dask[dataframe,distributed]"' if extra == "dask" else package
         raise FastSandwichError(
             f"This needs {package}, from the {extra!r} extra. Run: pip install {requirement}  "

@@ -10,7 +10,8 @@ import fastsandwich as fs
 ROOT = Path(__file__).parents[1]
 SCRIPT = """
 import sys
-for extra in ("matplotlib", "pyarrow", "openpyxl", "maketables", "statsmodels", "polars", "dask"):
+readers = ("pyarrow", "pyreadstat", "python_calamine", "rdata")
+for extra in ("matplotlib", "maketables", "statsmodels", "polars", "dask", *readers):
     sys.modules[extra] = None
 import fastsandwich as fs
 from fastsandwich.cli import main

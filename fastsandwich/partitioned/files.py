@@ -15,7 +15,7 @@ import pyarrow
 from fastsandwich.errors import FastSandwichError, listing
 from fastsandwich.extras import require
 from fastsandwich.frontend.files import read_table
-from fastsandwich.frontend.files.delimited import Pick
+from fastsandwich.frontend.files.request import Pick
 from fastsandwich.progress import always_shown
 
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".part", ".parquet", ".parq", ".pq"}
@@ -74,6 +74,14 @@ def _read_on_worker(path: str, options: dict[str, Any], names: Sequence[str]) ->
     return frame
 
 
+def _read_parquet(paths: list[str]) -> Any:
+    # Without nullable types, long IDs would be floats in each partition that lacks one.
+    exact = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
+    frame = dd.read_parquet(paths, index=False, arrow_to_pandas={"types_mapper": exact.get})
+    # pandas stores an index without a name under such a one, and `y ~ .` must not regress on it.
+    return frame[[name for name in frame.columns if not name.startswith("__index_level_")]]
+
+
 def _frame(source: str, pick: Pick, options: dict[str, Any], remote: bool) -> Any:
     paths = _find(source)
     if parquet := [path for path in paths if _is_parquet(path)]:
@@ -83,7 +91,7 @@ def _frame(source: str, pick: Pick, options: dict[str, Any], remote: bool) -> An
                 f"Beside the Parquet files are others: {shown}. Choose one kind with a pattern "
                 "such as '*.parquet'."
             )
-        return dd.read_parquet(paths, index=False)
+        return _read_parquet(paths)
     columns = list(pick(_names(paths[0], options)))
     read = _read_on_worker if remote else _read_file
     # Each file settles its own types, and the fit checks that they agree.

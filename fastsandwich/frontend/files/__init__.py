@@ -1,59 +1,32 @@
 """Read a table from a file, as people really save it."""
 
-import bz2
-import gzip
+import csv
 import io
 import lzma
 import os
+import struct
 import sys
 import zipfile
-from collections.abc import Callable, Sequence
-from typing import IO, Any
+import zlib
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from fastsandwich.errors import FastSandwichError, unknown
-from fastsandwich.extras import require
-from fastsandwich.frontend.files.cells import (
-    MISSING,
-    find_decimal,
-    find_header,
-    tidy,
-    warn_of_totals,
+from fastsandwich.errors import FastSandwichError
+from fastsandwich.frontend.files.formats import read_stream
+from fastsandwich.frontend.files.request import Pick, Request
+
+# What the libraries raise for a file that is absent, damaged, locked or too large.
+_FAULTS = (
+    *(OSError, ValueError, EOFError, LookupError, MemoryError, RuntimeError),
+    *(csv.Error, struct.error, zlib.error, lzma.LZMAError, zipfile.BadZipFile),
 )
-from fastsandwich.frontend.files.delimited import Pick, read_delimited
-
-_COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 
 
-def _peek(stream: IO[bytes]) -> bytes:
-    start = stream.read(16)
-    stream.seek(0)
-    return start
-
-
-def _read_excel(stream: IO[bytes], sheet: str | None, decimal: str | None, pick: Pick) -> Any:
-    require("openpyxl", "io")
-    book = pd.ExcelFile(stream, engine="openpyxl")
-    if sheet is not None and sheet not in book.sheet_names:
-        raise unknown("sheet", sheet, book.sheet_names)
-    names = book.sheet_names if sheet is None else [sheet]
-    grids = {n: book.parse(n, header=None, dtype=object, na_filter=False) for n in names}
-    tables = [name for name, grid in grids.items() if min(grid.shape) > 1] or names[:1]
-    if len(tables) > 1:
-        raise FastSandwichError(f"The workbook has tables in {tables}. Choose one with --sheet.")
-    grid = grids[tables[0]]
-    grid = grid.loc[:, (grid != "").any()]
-    top = find_header(grid.head(200).astype(str).to_numpy().tolist())
-    frame = grid.iloc[top + 1 :].set_axis([str(name).strip() for name in grid.iloc[top]], axis=1)
-    warn_of_totals(grid.iloc[-1])
-    frame = frame.loc[:, frame.columns.isin(pick(list(frame.columns)))]
-    texts = [cell for cell in frame.head(2000).to_numpy().flat if isinstance(cell, str)]
-    return tidy(frame, decimal or find_decimal(texts, point_is_usual=True))
+def _strings(values: object) -> tuple[str, ...]:
+    """Return one value or several as text."""
+    several = isinstance(values, Iterable) and not isinstance(values, str)
+    return tuple(map(str, values if several else [values]))  # type: ignore[call-overload]
 
 
 def read_table(
@@ -64,69 +37,41 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    na: Sequence[str] | None = None,
-    text: Sequence[str] | None = None,
+    na: str | float | Sequence[str | float] | None = None,
+    text: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (plain or compressed), Parquet, Stata or Excel; `-` is standard input.
+    """Read delimited text, a workbook, Parquet, Feather, or a file of Stata, SPSS, SAS or R.
 
-    The separator, decimal mark, encoding and header row are detected. Where the file leaves one
-    in doubt, the error names the argument that settles it. `columns` lists the columns to load,
-    or is a function that chooses them from all the names. Stata's labelled values stay numbers.
+    The format, separator, decimal mark, encoding and header row are detected. Where the file
+    leaves one in doubt, the error names the argument that settles it. Labelled values stay numbers.
+
+    Args:
+        path: The file, plain or compressed; `-` is standard input.
+        columns: The columns to load, or a function that chooses them from all the names.
+        sep: The character between cells, or `tab`.
+        decimal: `.` or `,`.
+        encoding: Such as `cp1250`.
+        sheet: A workbook's sheet, or a data frame's name in an .RData file.
+        na: The marks for a missing value, in place of `NA` and the like. An empty cell is one.
+        text: Columns to keep as typed, such as IDs with leading zeros.
 
     >>> from importlib.resources import files
-    >>> read_table(files("fastsandwich.datasets") / "cps1985.csv", columns=["wage"]).shape
-    (534, 1)
+    >>> wages = files("fastsandwich.datasets") / "cps1985.csv"
+    >>> read_table(wages, columns=["wage", "age"], text=["age"]).iloc[0].tolist()
+    [np.float64(5.1), '35']
     """
     if decimal not in (None, ".", ","):
         raise FastSandwichError(f"The decimal mark must be '.' or ','; got {decimal!r}.")
-
-    missing = MISSING if na is None else ["", *na]
-
-    def pick(names: list[str]) -> Sequence[str]:
-        chosen = names if columns is None else columns(names) if callable(columns) else columns
-        for name in chosen:
-            if name not in names:
-                raise unknown("column", name, names)
-        return chosen
-
-    def read(stream: IO[bytes]) -> pd.DataFrame:
-        start = _peek(stream)
-        for mark, unpack in _COMPRESSIONS.items():
-            if start.startswith(mark):
-                return read(unpack(stream))
-        if start.startswith(b"PK\x03\x04"):
-            archive = zipfile.ZipFile(stream)
-            members = [n for n in archive.namelist() if n[-1] != "/" and "__MACOSX" not in n]
-            if "xl/workbook.xml" in members:
-                return _read_excel(stream, sheet, decimal, pick)
-            if len(members) != 1:
-                raise FastSandwichError(f"The archive holds {len(members)} files. Unpack it.")
-            return read(archive.open(members[0]))
-        if start.startswith(b"PAR1"):
-            schema = require("pyarrow.parquet", "io").read_schema(stream)
-            return pd.read_parquet(stream, columns=list(pick(schema.names)))
-        if start.startswith(b"<stata_dta>") or start[1:3] in (b"\x01\x01", b"\x02\x01"):
-            with pd.read_stata(stream, iterator=True, convert_categoricals=False) as reader:
-                frame = reader.read(columns=list(pick(list(reader.variable_labels()))))
-            return frame.replace("", None)
-        if start.startswith(b"\xd0\xcf\x11\xe0"):
-            raise FastSandwichError("This is an old or locked workbook. Save it as .xlsx or CSV.")
-        return read_delimited(stream, sep, decimal, encoding, pick, missing, text or ())
-
+    marks = None if na is None else frozenset(mark.strip() for mark in _strings(na))
+    as_typed = () if text is None else _strings(text)
+    request = Request(columns, sep, decimal, encoding, sheet, marks, as_typed)
     try:
         with io.BytesIO(sys.stdin.buffer.read()) if path == "-" else open(path, "rb") as file:
-            return read(file if file.seekable() else io.BytesIO(file.read()))
+            return read_stream(file if file.seekable() else io.BytesIO(file.read()), request)
     except FastSandwichError:
         raise
-    except (
-        OSError,
-        ValueError,
-        EOFError,
-        LookupError,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
-        cause = getattr(error, "strerror", None) or str(error).strip()
+    except _FAULTS as error:
+        cause = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
         raise FastSandwichError(
             f"Cannot read {os.fspath(path)!r}: {cause}. Check the path and the format."
         ) from error

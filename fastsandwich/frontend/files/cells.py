@@ -1,116 +1,187 @@
-"""Make sense of cells: which row is the header, what is missing, how numbers are written."""
+"""Make sense of a column of cells: what is missing, and whether the rest are numbers or text."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import chain
+from typing import Any
 from unicodedata import normalize
 
+import numpy as np
 import pandas as pd
 
-from fastsandwich.errors import FastSandwichError, warn
-from fastsandwich.frontend.frames.dtypes import plain
+from fastsandwich.arrays import Codes, Mask
+from fastsandwich.errors import listing, warn
+from fastsandwich.frontend.files.numerals import numerals_of, read_numerals, weigh_marks
+from fastsandwich.frontend.files.request import Request
+from fastsandwich.frontend.frames.dtypes import FLOAT_LIMIT, is_number, plain
 
-# Not pandas' list, in which a category called "None" is missing.
-MISSING = ["", ".", "NA", "N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "<NA>", "#N/A"]
-_GAPS = " \u00a0\u202f\u2009'\u2019"
-_BLANKS = " \t\r\n\u00a0\u200b\ufeff"
-
-
-def _number(point: str, comma: str) -> re.Pattern[str]:
-    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{comma}{_GAPS}][0-9]{{2,3}})*[{comma}{_GAPS}][0-9]{{3}}"
-    body = rf"(?:{whole})(?:[{point}][0-9]*)?|[{point}][0-9]+"
-    return re.compile(rf"[-+\u2212]?(?:{body})(?:[eE][-+]?[0-9]+)?")
+_BLANKS = " \t\r\n\u200b\ufeff"
+_OTHER_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
+_TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 
 
-_NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
+def trim(cell: str) -> str:
+    """Return the cell with ordinary spaces, none at its ends, and its accents composed."""
+    if not cell.isascii():
+        cell = normalize("NFC", _OTHER_SPACES.sub(" ", cell))
+    return cell.strip(_BLANKS)
 
 
-def is_number(cell: str) -> bool:
-    """Return whether the cell is a number under either decimal mark."""
-    return any(pattern.fullmatch(cell.strip()) for pattern in _NUMBERS.values())
+def is_tidy_text(column: pd.Series, request: Request) -> bool:
+    """Return whether a column of text has nothing to trim, mark as missing or read as a number."""
+    cells = column.dropna()
+    if cells.empty or cells.iloc[0] in request.missing_number or numerals_of([cells.iloc[0]]):
+        return False
+    if cells.isin(request.missing).any() or not cells.str.strip(_BLANKS).equals(cells):
+        return False
+    # pandas 2 has no isascii.
+    foreign = cells[~cells.str.isascii()] if hasattr(cells.str, "isascii") else cells
+    return all(trim(cell) == cell for cell in foreign.tolist())
 
 
-def find_decimal(cells: Iterable[str], point_is_usual: bool) -> str:
-    """Return the decimal mark that the cells show, or raise if the choice changes a number."""
-    votes: Counter[str] = Counter()
-    doubtful = None
-    for cell in {cell.strip() for cell in cells if "." in cell or "," in cell}:
-        marks = [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(cell)]
-        if len(marks) == 1:
-            votes[marks[0]] += 1
-        elif marks and ("," in cell or not point_is_usual):
-            doubtful = cell
-    if doubtful and len(votes) != 1:
-        raise FastSandwichError(
-            f"The mark in {doubtful!r} may set off decimals or thousands. Say which is the "
-            "decimal mark: --decimal . or --decimal , (in Python, decimal=)."
-        )
-    return max(votes, key=votes.__getitem__, default=".")
+@dataclass(frozen=True)
+class Cells:
+    """A column that holds text. Each distinct cell is looked at once."""
+
+    name: str
+    column: pd.Series
+    codes: Codes  # (n,), positions in `distinct`, or −1
+    distinct: list[Any]  # trimmed text, and a workbook's numbers and dates
+    trimmed: bool  # whether trimming changed any
+    numerals: dict[str, str] | None  # each cell's bare number, if all that are filled have one
 
 
-def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
-    """Return the commonest number of cells in a row that is not blank, and how many have it."""
-    widths = Counter(len(row) for row in rows if any(cell.strip() for cell in row))
-    return max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
-
-
-def find_header(rows: Sequence[Sequence[str]]) -> int:
-    """Return the position of the header: the first row that spans the table and is mostly full."""
-    width = usual_width(rows)[0]
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    for i, row in enumerate(rows):
-        comment = bool(row) and row[0].startswith("# ")
-        if len(row) < width or 2 * filled[i] <= max(filled) or comment:
-            continue
-        numeric = [is_number(cell) for cell in row if cell.strip()]
-        # R's row names, or a separator that ends each row, leave the header one cell short.
-        if i and any(numeric) and len(rows[i - 1]) == width - 1:
-            return i - 1
-        if all(numeric):
-            raise FastSandwichError("The table has no header. Add a row of column names on top.")
-        return i
-    raise FastSandwichError("No table with a header was found in the file. Check --sep.")
-
-
-def warn_of_totals(last_row: Iterable[object]) -> None:
-    """Warn if the last row looks like a spreadsheet's totals, which would count as data."""
-    if {str(cell).strip(" :").lower() for cell in last_row} & {"total", "totals", "grand total"}:
-        warn("The last row is labelled as a total, and is read as data. Delete it if it is one.")
-
-
-def _tidy_column(column: pd.Series, decimal: str, missing: list[str]) -> pd.Series:
-    if column.dtype.kind != "O":
-        return column
-    # Each distinct cell is looked at once.
+def gather(name: str, column: pd.Series, request: Request) -> Cells:
+    """Return a column's distinct cells."""
     codes, distinct = pd.factorize(column)
-    cells = [
-        normalize("NFC", cell.strip(_BLANKS)) if isinstance(cell, str) else cell
-        for cell in distinct
-    ]
-    cells = [None if isinstance(cell, str) and cell in missing else cell for cell in cells]
-    texts = [cell for cell in cells if isinstance(cell, str)]
-    if all(map(_NUMBERS[decimal].fullmatch, texts)):
-        marks = dict.fromkeys(_GAPS + ".,", "") | {decimal: ".", "\u2212": "-"}
-        table = str.maketrans(marks)
-        cells = [pd.to_numeric(c.translate(table)) if isinstance(c, str) else c for c in cells]
-    values = pd.Series([*cells, None], dtype=object).to_numpy()[codes]
-    return plain(pd.Series(values, column.index, name=column.name)).infer_objects()
+    typed = distinct.tolist()
+    if name in request.text:
+        cells, numerals = [trim(str(cell)) for cell in typed], None
+    else:
+        cells = [trim(cell) if isinstance(cell, str) else cell for cell in typed]
+        marks = request.missing_number
+        texts = [cell for cell in cells if isinstance(cell, str) and cell not in marks]
+        bare = numerals_of(texts)
+        numerals = None if bare is None else dict(zip(texts, bare, strict=True))
+    return Cells(name, column, codes, cells, cells != typed, numerals)
 
 
-def tidy(
-    frame: pd.DataFrame, decimal: str, missing: list[str] = MISSING, as_typed: Sequence[str] = ()
+def numerals_in(columns: Iterable[Cells]) -> list[str]:
+    """Return the numerals of the columns that hold nothing else."""
+    return [numeral for cells in columns for numeral in (cells.numerals or {}).values()]
+
+
+def find_decimal(numerals: Sequence[str], point_is_usual: bool, all_cells: Iterable[str]) -> str:
+    """Return the decimal mark of the numerals. The rest of the table may settle a doubt."""
+    evidence = weigh_marks(numerals, point_is_usual)
+    if evidence.doubtful and not evidence.votes:
+        evidence = evidence._replace(votes=weigh_marks(all_cells, point_is_usual).votes)
+    return evidence.decimal()
+
+
+def _warn_of_merged(name: str, numbers: dict[Any, Any]) -> None:
+    """Warn if cells that could be different IDs, such as 01 and 1, are one number."""
+    if len(set(numbers.values())) == len(numbers):
+        return
+    first_spelling: dict[Any, str] = {}
+    for cell, number in numbers.items():
+        # Nobody tells IDs apart by a sign, or by a fraction of zeros alone.
+        spelling = re.sub(r"[.,]0+$", "", str(cell))
+        if not re.fullmatch(r"[0-9]+([.,][0-9]+)?", spelling):
+            continue
+        other = first_spelling.setdefault(number, spelling)
+        if other != spelling and re.sub("[.,]", "", other) != re.sub("[.,]", "", spelling):
+            warn(
+                f"In {name!r}, {listing(sorted([other, spelling]))} are read as one number. If "
+                f"they are different IDs, pass --text {name} (in Python, text=[{name!r}])."
+            )
+            return
+
+
+def _warn_of_namibia(cells: Cells) -> None:
+    """Warn if NA, which is read as missing, stands among codes of two letters."""
+    for mark, shape in (("NA", "[A-Z]{2}"), ("na", "[a-z]{2}")):
+        if mark not in cells.distinct:
+            continue
+        others = [str(cell) for cell in cells.distinct if cell not in (mark, "")]
+        alike = sum(re.fullmatch(shape, cell) is not None for cell in others)
+        # Lists of countries have a few longer codes too, such as EU27.
+        if alike > 0.8 * len(others):
+            warn(
+                f"In {cells.name!r}, {mark!r} is read as missing, but among codes of two letters "
+                "it may be Namibia or North America. To keep it, pass --na '' (in Python, na=[]); "
+                f"if it is missing, --na {mark}."
+            )
+
+
+def _values(cells: Cells, decimal: str, request: Request) -> list[Any]:
+    """Return what each distinct cell stands for; None is missing."""
+    numerals = cells.numerals
+    if numerals is not None and (read := read_numerals([*numerals.values()], decimal)) is not None:
+        numbers = dict(zip(numerals, read, strict=True))
+        typed = {cell: cell for cell in cells.distinct if not isinstance(cell, str)}
+        _warn_of_merged(cells.name, numbers | typed)
+        return [numbers.get(cell) if isinstance(cell, str) else cell for cell in cells.distinct]
+    if request.na is None:
+        _warn_of_namibia(cells)
+    marks = request.missing
+    values = [None if cell in marks else cell for cell in cells.distinct]
+    if cells.name not in request.text and all(v is None or v in _TRUTHS for v in values):
+        return [_TRUTHS.get(value) for value in values]  # type: ignore[arg-type]
+    return values
+
+
+def interpret(cells: Cells, decimal: str, request: Request) -> pd.Series:
+    """Return the column as numbers, logicals or text."""
+    values = _values(cells, decimal, request)
+    if (
+        isinstance(cells.column.dtype, pd.StringDtype)
+        and not cells.trimmed
+        and values == cells.distinct
+    ):
+        return cells.column
+    if (cells.codes < 0).any():
+        values.append(None)
+    distinct = plain(pd.Series(values, dtype=object))
+    if distinct.dtype == object and not is_number(distinct):
+        distinct = distinct.infer_objects()
+    return pd.Series(distinct.array.take(cells.codes), dtype=distinct.dtype, copy=False)
+
+
+def without_marks(column: pd.Series, request: Request) -> pd.Series:
+    """Return the column with the values that `na` names, such as −99, made missing."""
+    if not request.na:
+        return column
+    marks: Any = list(request.na)
+    if is_number(column):
+        marks = [float(mark) for mark in marks if re.fullmatch(r"-?[0-9]*\.?[0-9]+", mark)]
+    if not (marked := column.isin(marks)).any():
+        return column
+    if column.dtype.kind in "iu":
+        return plain(column.convert_dtypes().mask(marked))
+    return column.mask(marked)
+
+
+def assemble(
+    names: Sequence[str], columns: Sequence[pd.Series], request: Request, unloaded: Iterable[Mask]
 ) -> pd.DataFrame:
-    """Trim the cells, read the numbers among them, and drop the blank rows."""
-    columns = [
-        column if name in as_typed else _tidy_column(column, decimal, missing)
-        for name, column in frame.items()
-    ]
-    if not columns:
-        return frame
-    frame = pd.concat(columns, axis=1).set_axis(frame.columns, axis=1)
-    if columns[0].hasnans and (blank := frame.isna().all(axis=1)).any():
-        frame = frame[~blank]
-        # Blank rows made whole numbers into floats, which would rename their dummies.
-        whole = [n for n, c in frame.items() if c.dtype.kind == "f" and (c % 1 == 0).all()]
-        frame = frame.astype({n: "int64" for n in whole if frame[n].abs().max() < 2**53})
-    return frame.reset_index(drop=True)
+    """Return the columns as a frame, less its blank rows.
+
+    `unloaded` gives the filled cells of each of the file's other columns.
+    """
+    if columns and all(column.hasnans for column in columns):
+        filled = reduce(np.logical_or, chain((c.notna().to_numpy() for c in columns), unloaded))
+        if not filled.all():
+            columns = [_whole_again(column[filled].reset_index(drop=True)) for column in columns]
+    marked = [without_marks(column, request) for column in columns]
+    return pd.DataFrame(dict(enumerate(marked)), copy=False).set_axis(names, axis=1)
+
+
+def _whole_again(column: pd.Series) -> pd.Series:
+    """Undo the floats that blank rows made of whole numbers, which would rename their dummies."""
+    if column.dtype.kind != "f":
+        return plain(column) if column.dtype.kind in "iu" else column
+    whole = (column % 1 == 0).all() and column.abs().max() < FLOAT_LIMIT
+    return column.astype(np.int64) if whole else column

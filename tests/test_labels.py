@@ -1,0 +1,198 @@
+"""Relabelling by a one-to-one map changes nothing, in any frame library and any file format."""
+
+import csv
+import datetime
+import io
+from decimal import Decimal
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet
+import pytest
+from numpy.testing import assert_allclose
+
+import fastsandwich as fs
+from fastsandwich.cli import main
+
+pytestmark = pytest.mark.filterwarnings("error::fastsandwich.FastSandwichWarning")
+LONG = 202_400_000_000_000_000
+MAPS = {
+    "small": lambda g: 3 * g - 7,
+    "18 digits": lambda g: LONG + g,
+    "negative": lambda g: -LONG - g,
+    "unsigned": lambda g: 2**64 - 1 - g,
+    "long and short": lambda g: g + LONG * (g > 3),
+    "25 digits": lambda g: 10**24 + g,
+    "decimal": lambda g: Decimal(LONG + g),
+    "fractions": lambda g: g / 8 + 0.1,
+    "words": lambda g: f'Łódź, "{g}"',
+    "long text": lambda g: str(LONG + g),
+    "dates": lambda g: datetime.date(2020, 1, 1 + g),
+}
+# The cluster, the absorbed factor and the dummies, in turn.
+USES = [("y ~ x", "g"), ("y ~ x | g", None), ("y ~ x + C(g)", None), ("y ~ x + factor(g)", None)]
+
+
+@pytest.fixture(scope="module")
+def d():
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(8), 6)
+    return pd.DataFrame({"y": rng.normal(size=48) + g % 3, "x": rng.normal(size=48), "g": g})
+
+
+def relabelled(d, name, seed=0):
+    """Return the columns as lists, with the labels permuted and mapped, and the first missing."""
+    order = np.random.default_rng([seed, *name.encode()]).permutation(8).tolist()
+    labels = [None, *(MAPS[name](order[g]) for g in d.g[1:])]
+    return {"y": d.y.tolist(), "x": d.x.tolist(), "g": labels}
+
+
+def arrow(columns):
+    first = columns["g"][1]
+    huge = isinstance(first, int) and first >= 2**63
+    kind = None if not huge else pa.uint64() if first < 2**64 else pa.decimal128(38, 0)
+    return pa.table(columns | {"g": pa.array(columns["g"], kind)})
+
+
+def objects(columns):
+    return pd.DataFrame(columns | {"g": pd.Series(columns["g"], dtype=object)})
+
+
+def assert_same_as_plain(d, data, uses=USES):
+    for formula, cluster in uses:
+        found, expected = (fs.fit(formula, x, cluster=cluster) for x in (data, d[1:]))
+        assert_allclose(found.tidy().loc["x"], expected.tidy().loc["x"], rtol=1e-8)
+        assert (found.nobs, found.df_resid) == (expected.nobs, expected.df_resid)
+
+
+FRAMES = {
+    "dict": lambda columns: columns,
+    "objects": objects,
+    "categorical": lambda columns: objects(columns).astype({"g": "category"}),
+    "nullable": lambda columns: objects(columns).assign(g=pd.array(columns["g"])),
+    "arrow-backed": lambda columns: arrow(columns).to_pandas(types_mapper=pd.ArrowDtype),
+    "pyarrow": arrow,
+    "polars": lambda columns: pl.from_arrow(arrow(columns)),
+}
+
+
+@pytest.mark.parametrize("name", MAPS)
+@pytest.mark.parametrize("library", FRAMES)
+def test_in_any_frame(d, name, library):
+    assert_same_as_plain(d, FRAMES[library](relabelled(d, name)))
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_in_any_vector(d, name):
+    columns = relabelled(d, name)
+    expected = fs.fit("y ~ x", d[1:], cluster="g").se
+    for vector in (columns["g"], arrow(columns)["g"], pl.from_arrow(arrow(columns)["g"])):
+        assert_allclose(fs.fit("y ~ x", d, cluster=vector).se, expected)
+
+
+def write_csv(columns, path, **options):
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        csv.writer(file, **options).writerows([columns, *zip(*columns.values(), strict=True)])
+
+
+def write_workbook(columns, path):
+    # A workbook's numbers are floats, so people keep long IDs in text cells.
+    cells = [None if label is None else str(label) for label in columns["g"]]
+    pd.DataFrame(columns | {"g": cells}).to_excel(path, index=False, engine="openpyxl")
+
+
+WRITERS = {
+    "a.csv": write_csv,
+    "quoted.csv": lambda columns, path: write_csv(columns, path, quoting=csv.QUOTE_ALL),
+    "a.parquet": lambda columns, path: pyarrow.parquet.write_table(arrow(columns), path),
+    "a.feather": lambda columns, path: pyarrow.feather.write_feather(arrow(columns), path),
+    "a.xlsx": write_workbook,
+}
+
+
+@pytest.mark.parametrize("name", MAPS)
+@pytest.mark.parametrize("file", WRITERS)
+def test_in_any_file(d, tmp_path, name, file):
+    WRITERS[file](relabelled(d, name), tmp_path / file)
+    assert_same_as_plain(d, fs.read_table(tmp_path / file), USES[:3])
+
+
+@pytest.mark.parametrize("name", ["18 digits", "unsigned", "long and short", "25 digits"])
+def test_on_dask(d, name):
+    frame = FRAMES["nullable"](relabelled(d, name))
+    with dask.config.set({"dataframe.convert-string": False}):
+        assert_same_as_plain(d, dd.from_pandas(frame, npartitions=3), USES[:3])
+
+
+def assert_folder_agrees(capsys, folder, d, uses):
+    for formula, cluster in uses:
+        options = ["--cluster", cluster] if cluster else []
+        assert main(["fit", formula, str(folder), "--format", "csv", *options]) == 0
+        found = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0)
+        expected = fs.fit(formula, d, cluster=cluster).tidy()
+        assert_allclose(found.loc["x"], expected.loc["x"], rtol=1e-8)
+
+
+@pytest.mark.parametrize("file", ["a.csv", "a.parquet"])
+def test_long_ids_in_a_folder(d, tmp_path, capsys, file):
+    columns = relabelled(d, "18 digits")
+    for i in range(2):
+        WRITERS[file]({name: c[i::2] for name, c in columns.items()}, tmp_path / f"{i}{file}")
+    assert_folder_agrees(capsys, tmp_path, d[1:], USES[:3])
+
+
+@pytest.mark.parametrize("file", ["a.csv", "a.parquet"])
+def test_a_number_in_one_file_and_text_in_another(d, tmp_path, capsys, file):
+    d = d.assign(g=d.g.map("{:02}".format).replace("07", "A7"))
+    # The second file lacks the labels that the third spells with a zero.
+    numbers = d[:42:2].astype({"g": int})
+    parts = [numbers[:10], d[42:45], numbers[10:].astype({"g": float}), d.drop(d.index[42:45])]
+    parts[-1] = parts[-1].drop(numbers.index)
+    for i, part in enumerate(parts):
+        WRITERS[file](part.to_dict("list"), tmp_path / f"{i}{file}")
+    assert_folder_agrees(capsys, tmp_path, d, USES[:2])
+
+
+def test_a_number_that_two_labels_spell(tmp_path, capsys):
+    (tmp_path / "0.csv").write_text("y,g\n1,1\n2,2\n5,2\n")
+    (tmp_path / "1.csv").write_text("y,g\n3,01\n4,1\n9,A\n")
+    arguments = ["fit", "y ~ 1", str(tmp_path), "--cluster", "g"]
+    assert main(arguments) == 2 and "--text" in capsys.readouterr().err
+    assert main([*arguments, "--text", "g", "--format", "json"]) == 0
+    assert '"n_clusters": 4' in capsys.readouterr().out
+
+
+def test_ordered_categories_that_differ_between_files(d, tmp_path, capsys):
+    d = d.assign(g=d.g.map("g{}".format))
+    for i, part in enumerate([d[:20], d[20:]]):
+        ordered = pd.Categorical(part.g, part.g.unique()[::-1], ordered=True)
+        part.assign(g=ordered).to_parquet(tmp_path / f"{i}.parquet")
+    assert_folder_agrees(capsys, tmp_path, d, [*USES, ("y ~ x + g", None)])
+
+
+def test_a_folders_unnamed_index_is_no_column(d, tmp_path, capsys):
+    d[["y", "x"]].sample(frac=1, random_state=0).to_parquet(tmp_path / "0.parquet")
+    assert_folder_agrees(capsys, tmp_path, d[["y", "x"]], [("y ~ .", None)])
+
+
+def test_a_number_and_its_text_in_one_column(d):
+    joined = pd.concat([d[::2], d[1::2].astype({"g": str})])
+    with pytest.warns(fs.FastSandwichWarning, match="both as numbers and as text"):
+        assert fs.fit("y ~ x", joined, cluster="g").n_clusters == 8
+
+
+@pytest.mark.parametrize(("start", "dtype"), [(LONG, "float64"), (10**8, "float32")])
+def test_labels_that_were_rounded_before(d, start, dtype):
+    with pytest.warns(fs.FastSandwichWarning, match="may have merged"):
+        fs.fit("y ~ x", d.assign(g=(start + 9 * d.g).astype(dtype)), cluster="g")
+
+
+def test_long_whole_numbers_are_still_numbers(d):
+    expected = fs.fit("y ~ g + log(g)", d[1:].assign(g=1e17 * (d.g + 1))).fitted
+    long = pd.array([None, *(10**17 * (d.g[1:] + 1))], "Int64")
+    assert_allclose(fs.fit("y ~ g + log(g)", d.assign(g=long)).fitted, expected)
