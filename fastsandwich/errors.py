@@ -1,12 +1,14 @@
 """The package's exception and warning classes, and the helpers that word them."""
 
-import difflib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable
 from numbers import Real
 from types import FrameType
+
+from fastsandwich.habits import counterpart
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -35,14 +37,42 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown[:most]) + rest
 
 
+def _is_slip(typed: str, name: str) -> bool:
+    """Return whether one slip of a finger makes `typed` of `name`, both in lower case.
+
+    Another digit or another first letter makes another variable, as x2 or lwage does.
+    """
+    if re.findall(r"[-.]?\d+", typed) != re.findall(r"[-.]?\d+", name):
+        return False
+    typed, name = (re.sub(r"[\s_.]", "", word) for word in (typed, name))
+    shared = len(os.path.commonprefix([typed, name]))
+    rest, other = typed[shared:], name[shared:]
+    if rest == other[1::-1] + other[2:]:  # Equal, or two letters swapped.
+        return True
+    one_more = rest[1:] == other or rest == other[1:]
+    # In a word as short as log, another letter is another word.
+    one_other = rest[1:] == other[1:] and len(name) > 3
+    return shared > 0 and (one_more or one_other)
+
+
+def near_spelling(value: object, valid: Iterable[str]) -> str | None:
+    """Return the one valid name of which the value looks like a typing slip, if there is one."""
+    slips = [name for name in valid if _is_slip(str(value).lower(), name.lower())]
+    alike = [name for name in slips if name.lower() == str(value).lower()] or slips
+    return alike[0] if len(alike) == 1 else None
+
+
 def unknown(what: str, value: object, valid: Iterable[str]) -> FastSandwichError:
-    """Return the error for an unknown name: it lists the valid ones and suggests the nearest."""
-    names = {str(name).lower(): str(name) for name in valid}
-    near = difflib.get_close_matches(str(value).lower(), names, n=1, cutoff=0.5)
-    hint = f" Did you mean {names[near[0]]!r}?" if near else ""
-    return FastSandwichError(
-        f"Unknown {what} {value!r}.{hint} Choose from {listing(names.values(), 30)}."
-    )
+    """Return the error for an unknown name, with the valid ones.
+
+    It answers another package's habit with its counterpart, and a typing slip with the spelling.
+    Any looser guess could lead to another model.
+    """
+    names = list(dict.fromkeys(map(str, valid)))
+    near = near_spelling(value, names)
+    hint = counterpart(what, value) or (near and f"Did you mean {near!r}?")
+    sentences = [f"Unknown {what} {value!r}.", hint, f"Choose from {listing(names, 30)}."]
+    return FastSandwichError(" ".join(filter(None, sentences)))
 
 
 def choose(what: str, value: object, valid: Iterable[str]) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.distribution import student
 from fastsandwich.distribution.rules import KnownErrors, Rule
 from fastsandwich.errors import FastSandwichError, check_level, warn
+from fastsandwich.habits import counterpart
 from fastsandwich.model import Model
 from fastsandwich.report.bootstrap import Bootstrap
 from fastsandwich.report.facts import Facts
@@ -59,6 +60,14 @@ class Fit(Tabulated):
 
     def __delattr__(self, name: str) -> NoReturn:
         self.__setattr__(name, None)
+
+    if not TYPE_CHECKING:  # Or a type checker would take any name for an attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if advice := counterpart("attribute", name):
+                # With a `name` of its own, Python adds no near spelling to the advice.
+                raise AttributeError(f"A Fit has no {name!r}. {advice}", name=None)
+            return object.__getattribute__(self, name)
 
     def _all_terms(self, kept: Matrix) -> Matrix:
         """Return a copy with a row of NaN for each dropped term."""
