@@ -23,6 +23,9 @@ def fit(
     cluster: Any = None,
     weights: Any = None,
     weight_type: str | None = None,
+    subset: Any = None,
+    unit: str | None = None,
+    time: str | None = None,
     level: float = 0.95,
     missing: str = "drop",
     collinear_tol: float = 1e-7,
@@ -39,9 +42,14 @@ def fit(
             `CR1S`, `CRV1`, `CR2`, `CR3`, `CV3` or `stata`.
         dof: `normal`, `residual`, `clusters`, a number, `BM`, `IK`, `Satterthwaite`, `Welch` or
             a `KnownErrors`.
-        cluster: A column name or a vector; a list of names for multiway clustering.
-        weights: A column name or a vector.
+        cluster: A column name or a vector; `"a + b"` or a list for multiway clustering, and
+            `"a:b"` for the pairs.
+        weights: A column name, an expression such as `"1 / n"`, or a vector.
         weight_type: `analytic` (the default without clusters), `sampling` (with) or `frequency`.
+        subset: The rows to use: an expression such as `"age >= 18"`, or a boolean vector. Terms
+            are computed first, so a lag can reach a row that is left out.
+        unit: The column of a panel's units, within which `lag`, `lead` and `diff` work.
+        time: The column that orders the rows; without `unit` they are one series.
         level: The intervals' confidence level.
         missing: `drop` rows with a missing value, or `raise`.
         collinear_tol: A column is dropped when less than this share of its length is left after
@@ -58,12 +66,21 @@ def fit(
     # Nobody holds a Dask frame before Dask is imported, and importing it here would be slow.
     if isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ())):
         from fastsandwich.partitioned.model import fit_partitions
-        from fastsandwich.partitioned.recipe import make_recipe
+        from fastsandwich.partitioned.recipe import make_recipe, refuse_panel
 
-        data, recipe = make_recipe(formula, data, cluster, weights, missing, context)
+        refuse_panel(unit, time)
+        data, recipe = make_recipe(formula, data, cluster, weights, subset, missing, context)
         return Fit(fit_partitions(data, recipe, choices, collinear_tol))
     design = design_from_formula(
-        formula, data, cluster=cluster, weights=weights, missing=missing, context=context
+        formula,
+        data,
+        cluster=cluster,
+        weights=weights,
+        subset=subset,
+        unit=unit,
+        time=time,
+        missing=missing,
+        context=context,
     )
     return Fit(build_model(design, choices, collinear_tol))
 
@@ -78,18 +95,19 @@ def fit_arrays(
     cluster: Any = None,
     weights: Any = None,
     weight_type: str | None = None,
+    subset: Any = None,
     level: float = 0.95,
     missing: str = "drop",
     collinear_tol: float = 1e-7,
 ) -> Fit:
-    """Fit y = Xβ + u from arrays, adding no intercept. The keywords are those of `fit`.
+    """Fit y = Xβ + u from arrays, adding no intercept. The keywords are as in `fit`.
 
     >>> r = fit_arrays([1.0, 3.0, 2.0, 6.0], [[1, 0], [1, 0], [1, 1], [1, 1]])
     >>> r.coef.round(6).to_dict()
     {'x0': 2.0, 'x1': 2.0}
     """
     design = design_from_arrays(
-        y, X, names=names, cluster=cluster, weights=weights, missing=missing
+        y, X, names=names, cluster=cluster, weights=weights, subset=subset, missing=missing
     )
     return Fit(build_model(design, Choices(vcov, dof, weight_type, level), collinear_tol))
 
@@ -108,7 +126,7 @@ def from_statsmodels(
 ) -> Fit:
     """Refit y = Xβ + u from a statsmodels OLS or WLS result, with its names, weights and rows.
 
-    The keywords are those of `fit`.
+    The keywords are as in `fit`.
 
     >>> import fastsandwich as fs, statsmodels.formula.api as smf
     >>> fs.from_statsmodels(smf.ols("wage ~ education", fs.datasets.cps1985()).fit()).nobs

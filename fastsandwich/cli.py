@@ -2,14 +2,16 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 import fastsandwich as fs
+from fastsandwich.errors import near_spelling
 from fastsandwich.extras import require
 
 _SHIPPED = ("cps1985", "caschools")
@@ -40,9 +42,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--vcov", help="such as HC1, HC3, CR1S or stata (default: HC2, or CR2 with clusters)")
     add("--dof", type=_dof, help="such as BM, IK, residual, clusters or a number")
-    add("--cluster", action="append", help="a column; repeat it, or use commas, for multiway")
-    add("--weights", help="a column")
+    add("--cluster", action="append", help='a column; "a + b" or a,b for multiway, a:b for pairs')
+    add("--weights", help='a column, or an expression such as "1 / n"')
     add("--weight-type", help="analytic, sampling or frequency")
+    add("--subset", help='the rows to use, such as "age >= 18"')
+    add("--unit", help="the column of a panel's units, within which lags work")
+    add("--time", help="the column that orders the rows, for lag(), lead() and diff()")
     add("--level", type=float, default=0.95, help="the confidence level (default: 0.95)")
     add("--bootstrap", metavar="HYPOTHESIS", help='a wild bootstrap test, such as "x = 0"')
     add("--reps", type=int, help="the bootstrap's draws (default: 9999)")
@@ -77,28 +82,39 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _clusters(args: argparse.Namespace, names: Sequence[str]) -> list[str]:
-    given = args.cluster or []
-    return [c.strip() for text in given for c in ([text] if text in names else text.split(","))]
+    """Return the clusterings. A comma parts two, unless it is in a column's name or in brackets."""
+    parts: list[str] = []
+    for text in args.cluster or []:
+        parts += [text] if text in names else re.split(r",(?![^(]*\))", text)
+    return [part.strip() for part in parts]
+
+
+def _needed_columns(args: argparse.Namespace, names: list[str]) -> list[str]:
+    """Return those of a file's columns that the fit reads."""
+    from fastsandwich.frontend.expressions import argument_factors, subset_factor
+    from fastsandwich.frontend.formula.syntax import parse
+
+    clusters = _clusters(args, names)
+    arguments = argument_factors(clusters, args.weights, names)
+    reserved = [name for name in (*clusters, args.weights) if name in names]
+    reserved += [name for factor in arguments for name in factor.columns]
+    reserved += filter(None, [args.unit, args.time])
+    factors = parse(args.formula, tuple(names), tuple(reserved)).all_factors
+    if args.subset is not None:
+        factors.append(subset_factor(args.subset, names))
+    # A name that is no column may be a misspelt one, whose neighbour the error should suggest.
+    near = [near_spelling(name, names) for f in (*factors, *arguments) for name in f.names]
+    columns = [name for factor in factors for name in factor.columns]
+    return list(dict.fromkeys([*columns, *reserved, *filter(None, near)]))
 
 
 def _load(args: argparse.Namespace, session: ExitStack) -> Any:
-    from fastsandwich.frontend.formula.syntax import parse
-
     shipped = args.data.lower() in _SHIPPED and not os.path.exists(args.data)
     if args.scheduler and (shipped or args.data == "-"):
         raise fs.FastSandwichError("--scheduler needs a file, a folder or a glob as the data.")
     if shipped:
         return getattr(fs.datasets, args.data.lower())()
-
-    def needed(names: list[str]) -> list[str]:
-        reserved = (*_clusters(args, names), *filter(None, [args.weights]))
-        formula = parse(args.formula, tuple(names), reserved)
-        # A name that is no column may be a misspelt one: its neighbours supply the suggestion.
-        others = [name for factor in formula.all_factors for name in factor.names]
-        near = [match for name in others for match in get_close_matches(name, names, 1, 0.7)]
-        columns = [name for factor in formula.all_factors for name in factor.columns]
-        return list(dict.fromkeys([*columns, *reserved, *near]))
-
+    needed = partial(_needed_columns, args)
     options = {name: getattr(args, name) for name in _FILE_OPTIONS}
     pattern = not os.path.exists(args.data) and set(args.data) & set("*?[")
     if not (args.scheduler or pattern or os.path.isdir(args.data)):
@@ -153,7 +169,7 @@ def _fit(args: argparse.Namespace, session: ExitStack) -> None:
     if args.plot:
         require("matplotlib", "plot").use("Agg")
     data = _load(args, session)
-    names = ("vcov", "dof", "weights", "weight_type", "level")
+    names = ("vcov", "dof", "weights", "weight_type", "subset", "unit", "time", "level")
     options = {name: getattr(args, name) for name in names}
     clusters = _clusters(args, list(data.columns)) or None
     result = fs.fit(args.formula, data, cluster=clusters, **options)

@@ -3,10 +3,12 @@
 import json
 import pickle
 import random
+import re
 from pathlib import Path
 
 import formulaic
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -46,6 +48,8 @@ def halve(values):
         "0 + occupation",
         "0 + age:education:sector + C(union)",
         "C(sector, contr.helmert) * gender * age",
+        "gender:union:married + age:gender:union",
+        "(age + education + gender)^3 + poly(experience, 2):union",
     ],
 )
 def test_names_and_columns_are_formulaics(d, right):
@@ -60,6 +64,59 @@ def test_names_and_columns_are_formulaics(d, right):
 def test_a_bare_power_warns(d, power):
     with pytest.warns(fs.FastSandwichWarning, match=r"I\(age\^2\)"):
         assert list(fs.fit(f"wage ~ {power}", d).coef.index) == ["Intercept", "age"]
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "np.where(patchy > 30, 1, 0) + np.minimum(patchy, 40)",
+        "I(patchy.fillna(0) * (patchy > 30))",
+        "I(2 * age % 7) + I(3 * age // 10)",
+        "I((age > 30) & ~(education > 12))",
+        "d.age + d['education']",
+        "I(age.shift() > 30)",
+        "I(age > 30) / education",
+        "0 + I(age > 30) / education",
+        "standardize(age) + C(sector, Sum):education",
+    ],
+)
+def test_statsmodels_formulas(d, right):
+    smf = pytest.importorskip("statsmodels.formula.api")
+    d = d.drop(columns=["C", "I"]).sort_values("experience")
+    theirs = smf.ols(f"wage ~ {right}", d).fit().fittedvalues
+    pd.testing.assert_series_equal(fs.fit(f"wage ~ {right}", d).fitted, theirs, check_names=False)
+
+
+@pytest.mark.parametrize(
+    ("right", "names"),
+    [
+        ("I((age - 5)^2) + I(age - 5^2)", ["I((age-5)^2)", "I(age - 5 ^ 2)"]),
+        ("I(age > 30)/age", ["I(age > 30)", "I(age > 30)[False]:age", "I(age > 30)[True]:age"]),
+        ("I(age > 30):age", ["I(age > 30):age"]),
+        ("C(ifelse(patchy > 30, 1, 2))", ["C(ifelse(patchy > 30, 1, 2))[T.2]"]),
+    ],
+)
+def test_names(d, right, names):
+    assert list(fs.fit(f"wage ~ {right}", d).coef.index) == ["Intercept", *names]
+
+
+def test_exp10_is_a_power_of_ten(d):
+    ours, plain = (fs.fit(f"wage ~ {term}", d) for term in ("exp10(age / 50)", "I(10^(age / 50))"))
+    assert_allclose(ours.coef, plain.coef)
+
+
+@pytest.mark.parametrize(
+    ("right", "advice"),
+    [
+        ("C(id)", "y ~ x | id."),
+        ("C(id):t", "| id[[t]], or with an intercept for each level too, y ~ x | id[t]."),
+        ("C(id)*(t + t:x)", "y ~ x | id[t, I(t * x)]."),
+    ],
+)
+def test_too_many_dummies_are_to_be_absorbed_as_the_same_model(right, advice):
+    values = np.arange(6000.0)
+    with pytest.raises(fs.FastSandwichError, match=re.escape(advice)):
+        fs.fit(f"y ~ x + {right}", dict.fromkeys(["y", "x", "t", "id"], values))
 
 
 def test_the_dot_leaves_out_what_has_another_role(d):
@@ -102,6 +159,20 @@ def test_a_lambda_does_not_stop_pickling(d):
         ("wage age", "one response"),
         ("wage ~ log(age", "never closed"),
         ("wage ~ age | sector | union", "at most one"),
+        ("wage ~ age)", "closes nothing"),
+        ("wage ~ age + (1 | sector)", "no random effects"),
+        ("wage ~ age:(1 + female)", "R and formulaic differ"),
+        ("wage ~ age - offset(education)", r"offset\(-x\)"),
+        ("wage ~ age + sector[education]", r"go after \|"),
+        ("wage ~ age | sector[age + education]", "any slopes last"),
+        ("wage ~ age | sector[age]:union", "any slopes last"),
+        ("wage ~ I(age == '30')", "compares numbers with text"),
+        ("wage ~ I(age %in% c('30', '31'))", "compares numbers with text"),
+        ("wage ~ np.where(sector != 1, age, 0)", "compares text with numbers"),
+        ("wage ~ sqrt(age, education)", "takes 1 positional argument"),
+        ("wage ~ exp(age, education)", "takes 1 positional argument"),
+        ("wage ~ I(age - mean(age, 0.1))", "takes 1 positional argument"),
+        ("wage ~ I(age:female)", "is a sequence"),
     ],
 )
 def test_errors_name_the_cause(d, formula, message):
@@ -117,6 +188,8 @@ def test_errors_name_the_cause(d, formula, message):
         ("-(a + C(g)[T.b]) / 2 + 1 == I(x**2)", [-0.5, 0, -0.5, -1], -1),
         ({"a:b": 3}, [0, 3, 0, 0], 0),
         (np.arange(4), [0, 1, 2, 3], 0),
+        ("(`a:b` * 2 = --1)", [0, 2, 0, 0], 1),
+        ("(a) = (C(g) [T.b])", [1, 0, -1, 0], 0),
     ],
 )
 def test_hypotheses(text, weights, value):

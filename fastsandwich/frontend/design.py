@@ -59,3 +59,5 @@ class Design:
     n_zero_weight: int
     encode: Callable[[Any], NewRows]
     source: Source | None  # None where the rows are not in memory
+    subset: str | None = None  # the condition that chose the rows, to show in a summary
+    ordering: tuple[str, ...] = ()  # the names of the unit, if there is one, and of the time

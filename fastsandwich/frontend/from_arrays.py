@@ -9,9 +9,10 @@ import pandas as pd
 
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.frontend.arguments import cluster_parts
+from fastsandwich.frontend.arguments import cluster_parts, read_clusters, read_subset, read_weights
 from fastsandwich.frontend.design import Design, NewRows
 from fastsandwich.frontend.formula.columns import stack
+from fastsandwich.frontend.formula.evaluate import Evaluator, Scope
 from fastsandwich.frontend.frames import dtypes
 from fastsandwich.frontend.frames.table import Table
 from fastsandwich.frontend.sample import Sample, find_gaps
@@ -59,6 +60,7 @@ def design_from_arrays(
     cluster: Any,
     weights: Any,
     missing: str,
+    subset: Any = None,
     table: Table | None = None,
 ) -> Design:
     """Return the design of a response and a matrix. `table` holds columns to cluster by."""
@@ -81,7 +83,11 @@ def design_from_arrays(
     response = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) else "y"
     values = [*columns, dtypes.numbers(table.vector(y, "y"), "y")]
     gaps = find_gaps(list(zip([*labels, response], values, strict=True)))
-    return Sample(table, gaps, cluster_parts(cluster, len(table.index)), weights, missing).design(
+    evaluate, scope = Evaluator(), Scope(table, {})
+    chosen = read_subset(subset, evaluate, scope)
+    clusters = read_clusters(cluster_parts(cluster, len(table.index)), table)
+    weighting = read_weights(weights, evaluate, scope)
+    return Sample(table, gaps, clusters, weighting, chosen, missing).design(
         lambda rows, n: (stack(values, rows, n), labels),
         response,
         _ArrayEncoder(labels),

@@ -1,32 +1,22 @@
 """Which rows are used: one mask for every column, cluster and weight."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, choose, listing
-from fastsandwich.frontend.arguments import Memory, name_of
+from fastsandwich.frontend.arguments import Memory, Subset, Weighting
 from fastsandwich.frontend.design import Design, Grouping, NewRows
 from fastsandwich.frontend.formula.columns import all_finite
-from fastsandwich.frontend.formula.evaluate import missing_rows
+from fastsandwich.frontend.formula.values import missing_rows
 from fastsandwich.frontend.frames import dtypes
 from fastsandwich.frontend.frames.table import Table
+from fastsandwich.frontend.labels import Labels
 
 MISSING = ("drop", "raise")
-
-
-class Labels(NamedTuple):
-    """A `Grouping` of all the rows, before any is dropped."""
-
-    name: str
-    codes: Codes  # −1 for missing
-    labels: pd.Index
-    slopes: tuple[Vector, ...] = ()
-    levels: bool = True
 
 
 def no_rows_left(n_missing: int, n_zero_weight: int) -> FastSandwichError:
@@ -44,43 +34,52 @@ def find_gaps(values: list[tuple[str, Any]]) -> list[tuple[str, Mask]]:
     return [(name, missing_rows(value)) for name, value in suspects]
 
 
+def _label_gaps(groupings: Sequence[Labels]) -> list[tuple[str, Mask]]:
+    gaps = [(each.name, each.gap) for each in groupings if each.gap is not None]
+    if slopes := [(each.name, slope) for each in groupings for slope in each.slopes]:
+        gaps += find_gaps(slopes)
+    return gaps
+
+
 class Sample:
-    """The rows that have every value and a weight above zero."""
+    """The rows of the subset that have every value and a weight above zero."""
 
     def __init__(
         self,
         table: Table,
         gaps: list[tuple[str, Mask]],
-        clusters: list[Any],
-        weights: Any,
+        clusters: Sequence[Labels],
+        weights: Weighting | None,
+        subset: Subset | None,
         missing: str,
-        absorbed: Iterable[Labels] = (),
+        absorbed: Sequence[Labels] = (),
     ) -> None:
         strict = choose("missing", missing, MISSING) == "raise"
-        self._table, self._effects = table, list(absorbed)
-        self._clusters = [
-            Labels(name_of(part, "cluster"), *dtypes.label_codes(table.vector(part, "cluster")))
-            for part in clusters
-        ]
-        gaps = gaps + [(each.name, each.codes < 0) for each in self._clusters + self._effects]
-        w = self._weight_name = None
-        if weights is not None:
-            self._weight_name = name = name_of(weights, "weights")
-            w = dtypes.numbers(table.vector(weights, "weights"), f"The weight {name!r}")
-            gaps.append((name, np.isnan(w)))
+        self._table, self._clusters, self._effects = table, clusters, absorbed
+        self._weight_name = weights.name if weights else None
+        w = weights.values if weights else None
+        self._subset = subset
+        gaps = gaps + _label_gaps([*clusters, *absorbed])
+        if weights:
+            gaps.append((weights.name, np.isnan(weights.values)))
         dropped = np.zeros(len(table.index), dtype=bool)
         for name, gap in gaps:
+            if subset:
+                gap = gap & subset.rows
             if strict and gap.any():
                 raise FastSandwichError(
                     f"{name!r} is missing on {gap.sum():,} rows. Fill them, or use missing='drop'."
                 )
             dropped |= gap
-        self.n_missing = int(np.count_nonzero(dropped))
+        self.n_missing = n_dropped = int(np.count_nonzero(dropped)) if gaps else 0
+        if subset:
+            dropped |= ~subset.rows
+            n_dropped = int(np.count_nonzero(dropped))
         self.n_zero_weight = 0
         if w is not None:
             dropped |= w == 0
-            self.n_zero_weight = int(np.count_nonzero(dropped)) - self.n_missing
-        self.rows = np.flatnonzero(~dropped) if self.n_missing or self.n_zero_weight else None
+            self.n_zero_weight = int(np.count_nonzero(dropped)) - n_dropped
+        self.rows = np.flatnonzero(~dropped) if n_dropped or self.n_zero_weight else None
         self.index = table.index if self.rows is None else table.index[self.rows]
         self._weights = w = None if w is None else self._cut(w)
         if w is not None and (bad := np.count_nonzero((w < 0) | np.isinf(w))):
@@ -110,9 +109,12 @@ class Sample:
         formula: str | None = None,
         offset: Vector | None = None,
         finite: bool = False,
+        row_lags: Sequence[str] = (),
     ) -> Design:
         """Have `columns(rows, n)` build the design, and check it unless it is known `finite`."""
         if not len(self.index):
+            if self._subset and not self._subset.rows.any():
+                raise FastSandwichError("The subset holds on no row. Check its condition.")
             raise no_rows_left(self.n_missing, self.n_zero_weight)
         matrix, names = columns(self.rows, len(self.index))
         _check_names(names)
@@ -132,7 +134,8 @@ class Sample:
             n_missing=self.n_missing,
             n_zero_weight=self.n_zero_weight,
             encode=encode,
-            source=Memory(self._table, self.rows, self.index),
+            source=Memory(self._table, self.rows, self.index, row_lags),
+            subset=self._subset.name if self._subset else None,
         )
 
 

@@ -11,17 +11,25 @@ import pandas as pd
 
 from fastsandwich.errors import FastSandwichError, choose
 from fastsandwich.frontend.design import Design
+from fastsandwich.frontend.expressions import subset_factor, weights_factor
 from fastsandwich.frontend.formula.effects import Effect
 from fastsandwich.frontend.formula.encode import Encoder
-from fastsandwich.frontend.formula.evaluate import Evaluator
+from fastsandwich.frontend.formula.evaluate import Evaluator, Scope
+from fastsandwich.frontend.formula.operators import IncomparableError
 from fastsandwich.frontend.formula.rewrite import Factor
 from fastsandwich.frontend.formula.syntax import Formula
-from fastsandwich.frontend.formula.vocabulary import Categorical
+from fastsandwich.frontend.formula.values import Categorical
 from fastsandwich.frontend.frames import dtypes
 from fastsandwich.frontend.frames.table import Table
 from fastsandwich.frontend.from_formula import Evaluated, read_formula
 from fastsandwich.frontend.sample import MISSING
-from fastsandwich.partitioned.arguments import Column, attach, attach_clusters, key_of
+from fastsandwich.partitioned.arguments import (
+    Column,
+    Expression,
+    attach_clusters,
+    attach_or_read,
+    keys_of,
+)
 from fastsandwich.partitioned.levels import Seen, positions
 from fastsandwich.partitioned.terms import require_by_row
 
@@ -52,9 +60,8 @@ class _SliceEncoder(Encoder):
             self.text |= {factor}
 
 
-def _numeric_columns(table: Table, formula: Formula) -> dict[str, bool]:
+def _numeric_columns(table: Table, names: frozenset[str]) -> dict[str, bool]:
     """A comparison such as g == "1" would silently fail where g was read as numbers."""
-    names = {name for factor in formula.all_factors if factor.code for name in factor.columns}
     columns = {name: dtypes.plain(table.column(name)) for name in names}
     return {name: dtypes.is_number(column) for name, column in columns.items() if column.count()}
 
@@ -64,7 +71,7 @@ class Reading(NamedTuple):
 
     design: Design | None
     seen: dict[Factor, Seen]
-    numeric: dict[str, bool]  # for each column in a term's code, unless it is all missing
+    numeric: dict[str, bool]  # for each column that code reads, unless it is all missing
     n_missing: int
     n_zero_weight: int
     undefined: Counter[str]
@@ -79,7 +86,9 @@ class Recipe:
     evaluator: Evaluator  # with the caller's names
     keys: tuple[Any, ...]  # the formula's columns
     clusters: tuple[Column, ...]
-    weights: Column | None
+    weights: Column | Expression | None
+    subset: Column | Expression | None
+    computed: frozenset[str]  # the columns in the code of the formula, weights and subset
     missing: str
     required: tuple[Column, ...] = ()  # earlier clusterings, whose missing rows stay dropped
     levels: dict[Factor, pd.Index] | None = None
@@ -96,8 +105,8 @@ class Recipe:
 
     def select(self, data: Any) -> Any:
         """Return the columns in use, so that no other is read."""
-        others = [*self.clusters, *self.required, *filter(None, [self.weights])]
-        keys = [*self.keys, *(c.key for c in others), *(c.marker for c in others if c.marker)]
+        others = [*self.clusters, *self.required, *filter(None, [self.weights, self.subset])]
+        keys = [*self.keys, *(key for argument in others for key in argument.keys)]
         try:
             selected = data[list(dict.fromkeys(keys))]
             selected.simplify()
@@ -117,7 +126,10 @@ class Recipe:
         try:
             return self._read(frame)
         except FastSandwichError as error:
-            raise FastSandwichError(f"In one partition: {error}") from None
+            message = f"In one partition: {error}"
+            if isinstance(error.__cause__, IncomparableError):
+                message += " It may also hold numbers in some partitions and text in others."
+            raise FastSandwichError(message) from None
 
     def _read(self, frame: pd.DataFrame) -> Reading:
         formula = replace(self.formula, effects=tuple(Effect((f,)) for f in self.effects))
@@ -126,10 +138,10 @@ class Recipe:
         table = Table(frame)
         rows = Evaluated(
             encoder,
-            table,
-            self.evaluator.namespace.maps[0],
+            Scope(table, self.evaluator.context),
             [column.read(frame) for column in (*self.clusters, *self.required)],
             self.weights.read(frame) if self.weights else None,
+            self.subset.read(frame) if self.subset else None,
             self.missing,
         )
         sample, design, seen = rows.sample, None, {}
@@ -146,8 +158,10 @@ class Recipe:
                 rows.values[factor] = replace(value, values=self._recode(factor, value.values))
             design = rows.design(self.text)
             design = replace(design, clusters=design.clusters[: len(self.clusters)])
+        paired = [column.cells for column in self.clusters if column.cells]
+        in_cells = {name for cells in paired for f in cells.factors for name in f.columns}
         dropped = sample.n_missing, sample.n_zero_weight, evaluator.undefined
-        return Reading(design, seen, _numeric_columns(table, formula), *dropped)
+        return Reading(design, seen, _numeric_columns(table, self.computed | in_cells), *dropped)
 
     def _recode(self, factor: Factor, values: pd.Categorical) -> pd.Categorical:
         """Give a partition's categories the type that the whole data's have."""
@@ -170,20 +184,38 @@ def _refuse_slopes(formula: Formula) -> None:
             )
 
 
+def refuse_panel(unit: str | None, time: str | None) -> None:
+    """Raise for an order of the rows, which no partition could check or use by itself."""
+    if unit is not None or time is not None:
+        raise FastSandwichError(
+            "A Dask fit takes no unit= or time=, as a unit's rows may lie in several partitions. "
+            "Make each lag a column of the Dask frame first, or fit on data.compute()."
+        )
+
+
 def make_recipe(
-    formula: str, data: Any, cluster: Any, weights: Any, missing: str, context: Mapping[str, Any]
+    formula: str,
+    data: Any,
+    cluster: Any,
+    weights: Any,
+    subset: Any,
+    missing: str,
+    context: Mapping[str, Any],
 ) -> tuple[Any, Recipe]:
     """Check all that can be checked before a row is read; return the frame and its recipe."""
-    meta = data._meta.rename(columns=str)
+    table = Table(data._meta)
     data, clusters = attach_clusters(data.copy(), cluster)
-    if weights is not None:
-        data, weights = attach(data, weights, "weights")
-    arguments = [column.name for column in (*clusters, *filter(None, [weights]))]
-    parsed, evaluator = read_formula(formula, tuple(meta.columns), arguments), Evaluator()
+    cluster_names = [str(name) for column in clusters for name in (column.name, *column.keys)]
+    parsed = read_formula(formula, table, [], weights, cluster_names)
     _refuse_slopes(parsed)
-    keys = tuple(key_of(data, name) for factor in parsed.all_factors for name in factor.columns)
-    for factor in parsed.all_factors:
-        evaluator.remember(factor, tuple(meta.columns), context)
-        require_by_row(factor, evaluator.namespace, meta)
+    data, weights = attach_or_read(data, weights, "weights", weights_factor)
+    data, subset = attach_or_read(data, subset, "subset", subset_factor)
+    expressions = [each.factor for each in (weights, subset) if isinstance(each, Expression)]
+    factors, evaluator = [*parsed.all_factors, *expressions], Evaluator()
+    keys = keys_of(data, parsed.all_factors)
+    for factor in factors:
+        require_by_row(factor, evaluator, table, context)
+    computed = frozenset(name for factor in factors if factor.code for name in factor.columns)
     missing = choose("missing", missing, MISSING)
-    return data, Recipe(formula, parsed, evaluator, keys, clusters, weights, missing)
+    recipe = Recipe(formula, parsed, evaluator, keys, clusters, weights, subset, computed, missing)
+    return data, recipe

@@ -5,28 +5,31 @@ arbitrary function looks across rows, so the ones that do not are listed.
 """
 
 import ast
+from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
 from fastsandwich.errors import FastSandwichError
+from fastsandwich.frontend.arguments import names_of
+from fastsandwich.frontend.formula.evaluate import Evaluator
 from fastsandwich.frontend.formula.rewrite import Factor
-from fastsandwich.frontend.formula.vocabulary import VOCABULARY
+from fastsandwich.frontend.formula.vocabulary import BY_ROW, VOCABULARY
+from fastsandwich.frontend.frames.table import Table
 
-_OURS = TRANSFORMS | VOCABULARY
 # Row by row in every argument, as NumPy's ufuncs are.
 _BY_ROW = [
-    *(_OURS[name] for name in ("I", "offset", "ifelse", "is_na", "log", "round", "exp10", "abs")),
-    *(_OURS[name] for name in ("_all", "_any", "_count", "_real")),
-    *(np.where, np.clip, np.nan_to_num, pd.notna, abs),
+    *BY_ROW.values(),
+    *(VOCABULARY[name] for name in ("_all", "_any", "_not", "_compare", "_count", "_real")),
+    *(np.where, np.clip, np.round, np.nan_to_num, pd.notna, abs),
 ]
 _METHODS = {"abs", "astype", "between", "clip", "fillna", "round"}
 _METHODS |= {"isna", "isnull", "notna", "notnull"}
 _TEXT_METHODS = {"contains", "endswith", "len", "lower", "slice", "startswith", "strip", "upper"}
-_FACTORS = [_OURS["C"], _OURS["factor"]]
+_LOGICAL = ("_all", "_any", "_not", "_compare", "_among")
+_FACTORS = [VOCABULARY["C"], VOCABULARY["factor"]]
 
 
 def _among(value: Any, options: list[Any]) -> bool:
@@ -34,9 +37,9 @@ def _among(value: Any, options: list[Any]) -> bool:
 
 
 class _Check:
-    def __init__(self, factor: Factor, names: Mapping[str, Any], data: pd.DataFrame) -> None:
+    def __init__(self, factor: Factor, names: Mapping[str, Any], table: Table) -> None:
         self._names = names
-        self._columns = {f"_c{i}": data[name] for i, name in enumerate(factor.columns)}
+        self._columns = {alias: table.column(name) for alias, name in factor.aliases.items()}
 
     def _reads(self, node: ast.AST) -> bool:
         return any(isinstance(n, ast.Name) and n.id in self._columns for n in ast.walk(node))
@@ -55,8 +58,6 @@ class _Check:
                 return self.by_row(operand)
             case ast.BinOp(left, operator, right) if not isinstance(operator, ast.MatMult):
                 return self.by_row(left) and self.by_row(right)
-            case ast.Compare(left, _, others):
-                return all(map(self.by_row, [left, *others]))
             case ast.Attribute(ast.Attribute(column, "dt")):
                 return self.by_row(column)
             case ast.Call(ast.Attribute(ast.Attribute(column, "str"), name)):
@@ -68,6 +69,11 @@ class _Check:
                 plain = name in _METHODS and all(k.arg in ("lower", "upper") for k in keywords)
                 parts = [column, *arguments, *(k.value for k in keywords)]
                 return plain and all(map(self.by_row, parts))
+            case ast.Call(ast.Call(ast.Name("_spelt"), [function, *_]), arguments, keywords):
+                options = [*arguments[2:], *keywords]
+                is_ours = self._value(function) is VOCABULARY["i"]
+                by_row = self.by_row(arguments[0], True) and all(map(self.by_row, arguments[1:2]))
+                return is_ours and by_row and not any(map(self._reads, options))
             case ast.Call(function, [first, *_]) if not self._reads(function):
                 return self._call(self._value(function), first, node, outermost)
         return False
@@ -90,22 +96,33 @@ class _Check:
             return outermost and named and self.by_row(first, outermost)
         if not self.by_row(first):
             return False
-        if function is _OURS["poly"]:
+        if function is VOCABULARY["poly"]:
             return "raw" in keywords and bool(self._value(keywords["raw"]))
-        if _among(function, [_OURS["as_numeric"], _OURS["as_integer"]]):
+        if _among(function, [VOCABULARY["as_numeric"], VOCABULARY["as_integer"]]):
             # Of categories these give positions, which differ between partitions.
             column = self._columns.get(getattr(first, "id", ""))
             plain = column is not None and not isinstance(column.dtype, pd.CategoricalDtype)
-            return plain or isinstance(first, ast.Compare | ast.BinOp)
-        return _among(function, [_OURS["_among"], np.isin])
+            is_logical = getattr(getattr(first, "func", None), "id", "") in _LOGICAL
+            return plain or is_logical or isinstance(first, ast.BinOp)
+        return _among(function, [VOCABULARY["_among"], np.isin])
 
 
-def require_by_row(factor: Factor, names: Mapping[str, Any], data: pd.DataFrame) -> None:
-    """Raise unless the factor's code is known to work row by row; `data` gives the dtypes."""
+def require_by_row(
+    factor: Factor, evaluator: Evaluator, table: Table, context: Mapping[str, Any]
+) -> None:
+    """Have the evaluator remember the factor, and raise unless it is known to work row by row."""
     if factor.code is None:
         return
+    evaluator.remember(factor, names_of(table), context)
+    if evaluator.lags_in(factor):
+        raise FastSandwichError(
+            f"{factor.label!r} may depend on other rows, which lie in other partitions. Make the "
+            "lag a column of the Dask frame first, or fit on data.compute() with unit= and time=."
+        )
+    # The table has no rows, so there is nothing to put in order.
+    names = ChainMap(evaluator.context, VOCABULARY, {"_in_order": lambda value: value})
     try:
-        safe = _Check(factor, names, data).by_row(ast.parse(factor.code, mode="eval").body, True)
+        safe = _Check(factor, names, table).by_row(ast.parse(factor.code, mode="eval").body, True)
     except Exception as error:
         raise FastSandwichError(
             f"Cannot compute {factor.label!r} ({type(error).__name__}: {error}). Check the "

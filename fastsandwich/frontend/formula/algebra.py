@@ -111,15 +111,15 @@ class _Reader:
         while self._next_operator() in ("+", "-"):
             if self._take() == "-":
                 self._subtracting, negated = not self._subtracting, True
-        if (item := self._take()) == "(":
+        if (item := self._take()) in ("(", "["):
             operand = self._operation(1)
-            if self._take() != ")":
+            if self._take() not in (")", "]"):
                 raise self._unreadable()
         else:
             operand = self._atom(item)
         if self._next_operator() in _POWERS:
             self._take()
-            operand = _Operand(self._power(operand.terms, self._take()), operand.has_one)
+            operand = _Operand(self._power(operand.terms, self._exponent()), operand.has_one)
         self._subtracting = was_subtracting
         return _Operand({}) if negated else operand
 
@@ -136,13 +136,20 @@ class _Reader:
         self._expansion.intercept = (item == "1") != self._subtracting
         return _Operand({}, has_one=item == "1")
 
-    def _power(self, base: _Terms, exponent: Item) -> _Terms:
-        if not (isinstance(exponent, str) and exponent.isdecimal() and float(exponent) >= 1):
-            raise self._unreadable()
+    def _exponent(self) -> float:
+        if (item := self._take()) == "(":
+            exponent = self._exponent()
+            if self._take() == ")":
+                return exponent
+        elif isinstance(item, str) and item.isdecimal() and float(item) >= 1:
+            return float(item)
+        raise self._unreadable()
+
+    def _power(self, base: _Terms, exponent: float) -> _Terms:
         if len(base) == 1:
             self._expansion.idle_powers.append(":".join(f.label for f in _factors_of(base)))
         terms, reached = base, 1
-        while reached < float(exponent):
+        while reached < exponent:
             higher = _interact(terms, base)
             if len(higher) == len(terms):
                 break
@@ -158,9 +165,9 @@ class _Reader:
             return _Operand(left.terms, left.has_one and not right.has_one)
         has_one = left.has_one or right.has_one
         keeps_operands = operator in ("*", "/")
-        if not (left.terms and right.terms) or (has_one and not keeps_operands):
+        if not left.terms or (not keeps_operands and (has_one or not right.terms)):
             raise self._unreadable(
-                f"R and statsmodels differ over a 0, a 1 or nothing beside {operator}. Write out "
+                f"R and formulaic differ over a 0, a 1 or nothing beside {operator}. Write out "
                 "the terms that you mean."
             )
         return _Operand(self._multiply(operator, left.terms, right.terms), has_one)

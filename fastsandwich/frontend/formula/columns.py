@@ -2,13 +2,18 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
-import pandas as pd
 
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
-from fastsandwich.frontend.frames import dtypes
+
+
+class Piece(Protocol):
+    """A vector along the rows, which may be worked out a span at a time."""
+
+    def __getitem__(self, rows: slice, /) -> Any: ...
 
 
 def all_finite(columns: Iterable[Vector]) -> bool:
@@ -39,29 +44,18 @@ def stack(columns: Sequence[Vector | float], rows: Codes | None, n: int) -> Matr
     return out
 
 
-def find_cells(factors: list[pd.Categorical], n: int) -> tuple[Codes, Codes]:
-    """Return each row's combination of levels, and one row that has each combination."""
-    cells = np.zeros(n, dtype=np.int64)
-    for factor in factors:
-        cells = dtypes.label_codes(pd.Series(cells * len(factor.categories) + factor.codes))[0]
-    examples = np.empty(cells.max() + 1, dtype=np.int64)
-    examples[cells] = np.arange(n)
-    return cells, examples
-
-
-def expand(table: Matrix, cells: Codes, numbers: list[list[Vector]], last: Vector) -> Matrix:
-    """Return each column of the table at the rows' cells, times its numbers; then `last`."""
-    out = np.empty((len(table) + 1, len(cells)))
-    out[-1] = last
+def multiply(columns: Sequence[Sequence[Piece]], n: int) -> Matrix:
+    """Return a new array with the product of each column's pieces as a row."""
+    out = np.empty((len(columns), n))
 
     def fill(span: tuple[int, int]) -> None:
         part = slice(*span)
-        for column, values, factors in zip(out[:-1, part], table, numbers, strict=True):
-            values.take(cells[part], out=column, mode="clip")
-            # An infinite product is reported later, by name.
-            with np.errstate(all="ignore"):
-                for factor in factors:
-                    column *= factor[part]
+        # An infinite product is reported later, by name.
+        with np.errstate(all="ignore"):
+            for column, pieces in zip(out[:, part], columns, strict=True):
+                column[:] = pieces[0][part] if pieces else 1.0
+                for piece in pieces[1:]:
+                    column *= piece[part]
 
-    threads.run(fill, threads.spans(len(cells), 30_000, len(cells)))
+    threads.run(fill, threads.spans(n, 30_000, n))
     return out

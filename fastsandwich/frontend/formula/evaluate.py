@@ -2,76 +2,58 @@
 
 import builtins
 import pickle
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fastsandwich.arrays import Mask, Vector
 from fastsandwich.errors import FastSandwichError, unknown, warn
+from fastsandwich.frontend.formula.lags import LAGS
 from fastsandwich.frontend.formula.rewrite import Factor
-from fastsandwich.frontend.formula.vocabulary import VOCABULARY, Categorical
+from fastsandwich.frontend.formula.values import Value, exact
 from fastsandwich.frontend.frames import dtypes
-from fastsandwich.frontend.frames.table import Table, line_up
+from fastsandwich.frontend.frames.table import Table
+from fastsandwich.frontend.panel import Panel
 
 
-@dataclass(frozen=True)
-class Basis:
-    """The columns of a transform such as `poly` or `bs`, with formulaic's notes on them."""
+class Scope(NamedTuple):
+    """The rows on which factors are evaluated, and what else their code can see."""
 
-    columns: dict[Any, Vector]
-    metadata: Any
-
-
-Value: TypeAlias = pd.Series | Categorical | Basis
+    table: Table
+    context: Mapping[str, Any]  # the caller's own names
+    panel: Panel | None = None
+    chosen: Mask | None = None  # the rows of the subset; the others cause no warning
 
 
-def missing_rows(value: Value | Vector) -> Mask:
-    """Return which rows have no value."""
-    if isinstance(value, np.ndarray):
-        return np.isnan(value)
-    if isinstance(value, Basis):
-        return np.asarray(np.logical_or.reduce([np.isnan(c) for c in value.columns.values()]))
-    return np.asarray(pd.isna(value.values if isinstance(value, Categorical) else value))
-
-
-def _spread(value: Value, rows: Mask, computed: Mask) -> Value:
-    """Return a value computed on the rows `computed`, as long as the data, missing off `rows`."""
-    take = np.where(rows, np.cumsum(computed) - 1, -1)
-    if isinstance(value, Basis):
-        columns = {key: np.where(rows, c[take], np.nan) for key, c in value.columns.items()}
-        return Basis(columns, value.metadata)
-    if isinstance(value, Categorical):
-        values = value.values.take(take, allow_fill=True)
-        return Categorical(values, value.contrasts, value.spans_intercept)
-    return dtypes.plain(pd.Series(value.array.take(take, allow_fill=True)))
-
-
-def _must_not_hide(value: Any, called: bool) -> bool:
+def _must_not_hide(name: str, value: Any, called: bool) -> bool:
     """Return whether a caller's name gives way to our function of that name.
 
-    A variable such as `c` or `scale` does, and so do namesakes that cannot work on our columns.
+    A variable such as `c` or `scale` does, and so do namesakes that cannot work on our columns or
+    that read R's further arguments in another way.
     """
     library = str(getattr(value, "__module__", "")).partition(".")[0]
-    return (called and not callable(value)) or library in ("math", "patsy", "formulaic")
+    is_numpys = callable(value) and value is getattr(np, name, None)
+    return (
+        (called and not callable(value)) or is_numpys or library in ("math", "patsy", "formulaic")
+    )
 
 
 class Evaluator:
     """Remembers the caller's names that a formula uses, and what its transforms learnt."""
 
     def __init__(self) -> None:
-        self._context: dict[str, Any] = {}
+        self.context: dict[str, Any] = {}
+        self.row_lags: list[str] = []  # the factors that were lagged by row, for want of a time
         self._states: dict[str, dict[str, Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         modules, context = {}, {}
-        for name, value in self._context.items():
+        for name, value in self.context.items():
             if isinstance(value, ModuleType):
                 modules[name] = value.__name__
                 continue
@@ -81,113 +63,105 @@ class Evaluator:
                 # A lambda cannot travel. The fit is whole without it; predict will name it.
                 continue
             context[name] = value
-        return {"modules": modules, "context": context, "states": self._states}
+        return self.__dict__ | {"context": context, "modules": modules}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        modules = {name: import_module(path) for name, path in state["modules"].items()}
-        self._context, self._states = state["context"] | modules, state["states"]
-
-    @property
-    def namespace(self) -> ChainMap[str, Any]:
-        """What the names in a formula mean, columns aside."""
-        from formulaic.transforms import TRANSFORMS
-
-        return ChainMap(self._context, VOCABULARY, TRANSFORMS)
+        modules = {name: import_module(path) for name, path in state.pop("modules").items()}
+        self.__dict__.update(state)
+        self.context.update(modules)
 
     def remember(self, factor: Factor, columns: Sequence[str], context: Mapping[str, Any]) -> None:
         """Keep the caller's names that the factor uses, and raise for one that means nothing."""
-        from formulaic.transforms import TRANSFORMS
+        from fastsandwich.frontend.formula.vocabulary import VOCABULARY
 
         for name in factor.names:
-            ours = name in VOCABULARY or name in TRANSFORMS
-            called = f"{name}(" in (factor.code or "")
-            if name in context and not (ours and _must_not_hide(context[name], called)):
+            called = name in factor.calls
+            # Uncalled, a name such as `f` or `i` is more likely a column that is not there.
+            ours = called if name in (*LAGS, "i") else name in VOCABULARY
+            if name in context and not (ours and _must_not_hide(name, context[name], called)):
                 value = context[name]
-                self._context[name] = copy(value) if hasattr(value, "__len__") else value
-            elif not (ours or name in self._context or hasattr(builtins, name)):
+                self.context[name] = copy(value) if hasattr(value, "__len__") else value
+            elif not (ours or name in self.context or hasattr(builtins, name)):
                 if called:
-                    known = [n for n in (*VOCABULARY, *TRANSFORMS) if not n.startswith("_")]
-                    raise unknown("function", name, known)
+                    functions = [n for n in (*VOCABULARY, *LAGS) if not n.startswith("_")]
+                    raise unknown("function", name, functions)
                 raise unknown("column", name, columns)
 
-    def _run(self, factor: Factor, inputs: dict[str, Any], n: int) -> Value:
-        from formulaic.utils.cast import as_columns
-        from formulaic.utils.stateful_transforms import stateful_eval
-
-        state = dict(self._states.get(factor.label, {}))
-        names = self.namespace.new_child(inputs)
-        with np.errstate(all="ignore"):
-            result = stateful_eval(factor.code or "", names, {}, state, None)
-        self._states[factor.label] = state
-        if isinstance(result, Categorical):
-            return result
-        metadata = getattr(result, "__formulaic_metadata__", None)
-        if isinstance(result, dict) or np.ndim(result) == 2:
-            columns = {
-                key: line_up(np.asarray(column, dtype=float), pd.RangeIndex(n), "it").to_numpy()
-                for key, column in as_columns(result).items()
-                if not str(key).startswith("__")
-            }
-            return Basis(columns, metadata)
-        result = getattr(result, "__wrapped__", result)
-        column = dtypes.plain(line_up(result, pd.RangeIndex(n), "its result"))
-        if metadata is not None and metadata.kind.value == "categorical":
-            return Categorical(dtypes.categories(column))
-        return column
-
-    def _code(self, factor: Factor, table: Table) -> Value:
-        n = len(table.index)
-        inputs, complete = {}, np.ones(n, dtype=bool)
-        for i, name in enumerate(factor.columns):
-            inputs[f"_c{i}"] = column = dtypes.plain(table.column(name)).reset_index(drop=True)
-            if name not in factor.sees_missing:
-                complete &= ~missing_rows(column)
-        for name in factor.names:
-            value = self._context.get(name)
-            if isinstance(value, pd.Series | np.ndarray) and value.shape == (n,):
-                inputs[name] = dtypes.plain(table.vector(value, name)).reset_index(drop=True)
-                complete &= ~missing_rows(inputs[name])
-        computed, before = np.ones(n, dtype=bool), self._states.get(factor.label, {})
-        try:
-            value = self._run(factor, inputs, n)
-            spoilt = bool(missing_rows(value).all())
-        except Exception:
-            if complete.all():
-                raise
-            value, spoilt = pd.Series(np.full(n, np.nan)), True
-        if spoilt and complete.any() and not complete.all():
-            # One NaN spoils a mean, so a transform that learns gets the complete rows.
-            computed, self._states[factor.label] = complete, before
-            inputs = {key: c[complete].reset_index(drop=True) for key, c in inputs.items()}
-            value = self._run(factor, inputs, int(complete.sum()))
-        if not complete.all():
-            value = _spread(value, complete, computed)
-        made = np.count_nonzero(missing_rows(value) & complete)
-        if made and not factor.sees_missing:
-            self.note_undefined(factor.label, int(made))
-        return value
+    def lags_in(self, factor: Factor) -> list[str]:
+        """Return the names by which a remembered factor calls for our lags."""
+        return [name for name in factor.calls if name in LAGS and name not in self.context]
 
     def note_undefined(self, label: str, count: int) -> None:
         """Tell the user that a factor has made rows missing."""
         warn(f"{label!r} is undefined on {count:,} rows, which count as missing.")
 
-    def __call__(self, factor: Factor, table: Table, context: Mapping[str, Any]) -> Value:
+    def _code(self, factor: Factor, scope: Scope) -> Value:
+        from fastsandwich.frontend.formula.run import Run
+
+        lags = self.lags_in(factor)
+        if lags and scope.panel is None:
+            if lags != ["lag"]:
+                raise FastSandwichError(
+                    "Leads, differences and fixest's l(), f() and d() need the order of the rows. "
+                    "Pass time=, and for a panel unit=."
+                )
+            if factor.label not in self.row_lags:
+                self.row_lags.append(factor.label)
+        run = Run(factor, scope.table, scope.panel, self.context, lags)
+        outcome = run.outcome(self._states.get(factor.label, {}))
+        self._states[factor.label] = outcome.state
+        undefined = outcome.undefined if scope.chosen is None else outcome.undefined & scope.chosen
+        if undefined.any():
+            self.note_undefined(factor.label, int(undefined.sum()))
+        return outcome.value
+
+    def __call__(self, factor: Factor, scope: Scope) -> Value:
         """Return the factor's value on every row of the table."""
+        table = scope.table
         if factor.code is None:
-            name = factor.label
-            if name not in table.names and np.shape(context.get(name, 0)) == (len(table.index),):
-                return dtypes.plain(table.vector(context[name], name))
-            return dtypes.plain(table.column(name))
-        self.remember(factor, table.names, context)
+            return exact(_column(factor.label, scope))
+        self.remember(factor, table.names + table.index_levels, scope.context)
         try:
-            return self._code(factor, table)
+            return self._code(factor, scope)
         except Warning:
             raise
+        except FastSandwichError as error:
+            raise FastSandwichError(f"Cannot compute {factor.label!r}: {error}") from error
         except Exception as error:
             for name in factor.columns:
                 if not dtypes.is_number(column := dtypes.plain(table.column(name))):
                     dtypes.reject_mistyped(column, f"Column {name!r}")
+            cure = "Check the function's arguments and the columns' types."
+            if " NA " in str(error):
+                cure = "A comparison is missing on some rows: use ifelse() or as.numeric() on it."
             raise FastSandwichError(
-                f"Cannot compute {factor.label!r} ({type(error).__name__}: {error}). Check the "
-                "function's arguments and the columns' types."
+                f"Cannot compute {factor.label!r} ({type(error).__name__}: {error}). {cure}"
             ) from error
+
+    def numbers(self, factor: Factor, scope: Scope) -> Vector:
+        """Return a factor that must be one column of numbers."""
+        if not factor.code and (quick := scope.table.floats(factor.label)) is not None:
+            return quick
+        value = self(factor, scope)
+        if not isinstance(value, pd.Series):
+            raise FastSandwichError(f"{factor.label!r} must be one column of numbers.")
+        return dtypes.numbers(value, repr(factor.label))
+
+
+def _callers_value(name: str, context: Mapping[str, Any]) -> Any:
+    """Return what `z` or `frame.z` means to the caller, or None."""
+    head, dot, rest = name.partition(".")
+    value = context.get(head)
+    if not dot:
+        return value
+    return value.get(rest) if isinstance(value, pd.DataFrame) else None
+
+
+def _column(name: str, scope: Scope) -> pd.Series:
+    """Return the data's column, or else the caller's vector of that name."""
+    table = scope.table
+    if name not in table.names + table.index_levels:
+        vector = _callers_value(name, scope.context)
+        if isinstance(vector, pd.Series) or np.shape(vector) == (len(table.index),):
+            return table.vector(vector, name)
+    return table.column(name)

@@ -2,26 +2,18 @@
 
 import ast
 import keyword
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 
+from fastsandwich import limits
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.frontend.formula.tokens import Token
+from fastsandwich.frontend.formula.precedence import to_python
+from fastsandwich.frontend.formula.tokens import Token, as_typed, split, tokenise
+from fastsandwich.frontend.formula.vectorise import names_in, vectorise
 
-# As words, R's logical operators take R's precedence: below the comparisons.
-_OPERATORS = {
-    **dict.fromkeys(["&", "&&"], "and"),
-    **dict.fromkeys(["|", "||"], "or"),
-    **{"!": "not", "^": "**", "%%": "%", "%/%": "//", "%in%": "in"},
-}
-_CONSTANTS = {"TRUE": "True", "FALSE": "False", "NA": "np.nan", "NULL": "None", "Inf": "np.inf"}
-_DOTTED = {"as.factor", "as.numeric", "as.integer", "is.na"}
-# Functions that deal with a missing value themselves, or that move it to another row.
-_SEES_MISSING = {
-    *("is_na", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num"),
-    *("ffill", "bfill", "lag", "shift"),
-}
-_AGGREGATES = {"mean", "median", "sd", "std", "var", "sum", "min", "max", "quantile", "rank"}
+_CONSTANTS = {"TRUE": "True", "FALSE": "False", "NULL": "None", "NA": "_NA", "Inf": "_Inf"}
+_PYTHON_WORDS = ("and", "or", "not", "in", "if", "else", "True", "False", "None")
+_SHORTER = "Compute it as a column of the data first, as in data[names].sum(axis=1)."
 
 
 @dataclass(frozen=True)
@@ -32,11 +24,17 @@ class Factor:
     columns: tuple[str, ...]
     code: str | None = None
     names: tuple[str, ...] = ()  # the other names in the code
-    sees_missing: frozenset[str] = frozenset()
-    aggregates: bool = False  # whether a row's value depends on the other rows, unremembered
+    # The columns inside each function that the code calls. A dot starts the name of a method, and
+    # of a column's attribute.
+    calls: Mapping[str, frozenset[str]] = field(default_factory=dict)
 
     def __hash__(self) -> int:
         return hash(self.label)
+
+    @property
+    def aliases(self) -> dict[str, str]:
+        """The column that each of `_c0`, `_c1`, ... stands for."""
+        return {_alias(position): name for position, name in enumerate(self.columns)}
 
     @property
     def is_offset(self) -> bool:
@@ -44,39 +42,55 @@ class Factor:
         return self.code is not None and self.code.startswith("offset(")
 
 
-def _call(function: str, *arguments: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])
+def _alias(position: int) -> str:
+    return f"_c{position}"
 
 
-class _Vectorise(ast.NodeTransformer):
-    """Make logic work by element, and arithmetic safe from overflow and from bool + bool."""
+def _with_aliases(tokens: list[Token], known: Collection[str]) -> tuple[list[Token], list[str]]:
+    """Return the tokens with names that Python can read, and the columns among them."""
+    aliases: dict[str, str] = {}
 
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-        self.generic_visit(node)
-        return _call("_all" if isinstance(node.op, ast.And) else "_any", *node.values)
+    def alias(column: str) -> str:
+        return aliases.setdefault(column, _alias(len(aliases)))
 
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.Not | ast.Invert):
-            return _call("_not", node.operand)
-        return ast.UnaryOp(node.op, _call("_count", node.operand))
+    renamed, position = [], 0
+    while position < len(tokens):
+        kind, text = tokens[position]
+        ahead = tokens[position + 1 : position + 4]
+        following = ahead[0].text if ahead else ""
+        head, dot, rest = text.partition(".")
+        if text == "Q" and [t.kind for t in ahead] == ["operator", "string", "operator"]:
+            text = alias(ahead[1].text[1:-1])
+            position += len(ahead)
+        elif kind == "quoted":
+            text = alias(text[1:-1])
+        elif kind == "number":
+            text = text.removesuffix("L")
+        elif kind != "name":
+            pass
+        elif text in known and following not in ("(", "="):
+            text = alias(text)
+        elif following == "=" or (dot and head in ("as", "is")):
+            text = text.replace(".", "_")  # R's na.rm=, as.factor() and is.na()
+        elif dot and head in known and head != "np":
+            text = f"{alias(head)}.{rest}"
+        else:
+            text = _CONSTANTS.get(text, text)
+        renamed.append(Token(kind, text))
+        position += 1
+    return renamed, list(aliases)
 
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        cast = "_real" if isinstance(node.op, ast.Pow | ast.Mult) else "_count"
-        return ast.BinOp(_call(cast, node.left), node.op, _call(cast, node.right))
 
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        self.generic_visit(node)
-        if len(node.ops) == 1 and isinstance(node.ops[0], ast.In):
-            return _call("_among", node.left, node.comparators[0])
-        return node
+def _depth(tree: ast.Expression) -> int:
+    depth, level = 0, [tree.body]
+    while level := [child for node in level for child in _operands(node)]:
+        depth += 1
+    return depth
 
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        self.generic_visit(node)
-        if getattr(node.func, "attr", "") in ("power", "square", "multiply"):
-            node.args = [_call("_real", argument) for argument in node.args]
-        return node
+
+def _operands(node: ast.expr) -> list[ast.expr]:
+    children = [c.value if isinstance(c, ast.keyword) else c for c in ast.iter_child_nodes(node)]
+    return [child for child in children if isinstance(child, ast.expr)]
 
 
 def _label(tokens: list[Token]) -> str:
@@ -85,64 +99,79 @@ def _label(tokens: list[Token]) -> str:
         text: f"_odd{i}_"
         for i, (kind, text) in enumerate(tokens)
         if kind == "quoted" or (kind == "name" and keyword.iskeyword(text.split(".")[0]))
-        if text not in ("and", "or", "not", "in", "if", "else", "True", "False", "None")
+        if text not in _PYTHON_WORDS
     }
+    readable = [Token(kind, odd.get(text, text)) for kind, text in tokens]
+
+    def meaning(code: list[Token]) -> str:
+        return ast.unparse(ast.parse(to_python(code)))
+
     try:
-        label = ast.unparse(ast.parse(" ".join(odd.get(t.text, t.text) for t in tokens)))
+        label = ast.unparse(ast.parse(" ".join(token.text for token in readable)))
+        # To Python `^` binds loosely, so it would print (x - 5)^2 without the brackets.
+        if meaning(tokenise(label)) != meaning(readable):
+            return as_typed(tokens)
     except SyntaxError:
-        return "".join(token.text for token in tokens)
+        return as_typed(tokens)
     for text, stand_in in odd.items():
         label = label.replace(stand_in, text)
     return label
 
 
+def _calls(tree: ast.Expression, aliases: dict[str, str]) -> dict[str, frozenset[str]]:
+    calls: dict[str, frozenset[str]] = {}
+    for node in ast.walk(tree):
+        if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
+            continue
+        columns = frozenset(aliases[name] for name in names_in(node) if name in aliases)
+        if isinstance(node, ast.Call) or columns:
+            function = node.func if isinstance(node, ast.Call) else node
+            name = getattr(function, "id", f".{getattr(function, 'attr', '')}")
+            calls[name] = calls.get(name, frozenset()) | columns
+    return calls
+
+
+def _name_the_arguments(tree: ast.Expression, tokens: list[Token]) -> None:
+    """Tell `i(year, x)` how its arguments were spelt, for its columns are named after them."""
+    match tree.body:
+        case ast.Call(ast.Name("i"), [_, *_]) as call if tokens[0].text == "i":
+            arguments = split(tokens[2:-1], ",")[: len(call.args)]
+            labels = [_label(argument).strip("`") for argument in arguments]
+            call.func = ast.Call(
+                ast.Name("_spelt", ast.Load()), [call.func, *map(ast.Constant, labels)], []
+            )
+
+
+def _rewrite(tokens: list[Token], known: Collection[str]) -> Factor:
+    renamed, columns = _with_aliases(tokens, known)
+    tree = ast.parse(to_python(renamed), mode="eval")
+    limits.EXPRESSION_DEPTH.check(_depth(tree), _abridged(tokens), _SHORTER)
+    aliases = {_alias(position): name for position, name in enumerate(columns)}
+    names, calls = names_in(tree) - aliases.keys(), _calls(tree, aliases)
+    _name_the_arguments(tree, tokens)
+    code = vectorise(tree, set(aliases))
+    return Factor(_label(tokens), tuple(columns), code, tuple(sorted(names)), calls)
+
+
+def _abridged(tokens: list[Token]) -> str:
+    text = as_typed(tokens)
+    return repr(text if len(text) <= 100 else f"{text[:60]}...")
+
+
 def code_factor(tokens: list[Token], known: Collection[str]) -> Factor:
     """Return the factor that the tokens spell, for data with the columns `known`."""
-    columns: dict[str, str] = {}
-    words, tokens_on = [], [*tokens, Token("", ""), Token("", ""), Token("", "")]
-    i = 0
-    while i < len(tokens):
-        (kind, text), following = tokens[i], tokens_on[i + 1].text
-        head, dot, rest = text.partition(".")
-        if text == "Q" and following == "(" and tokens_on[i + 2].kind == "string":
-            kind, text, i = "quoted", tokens[i + 2].text, i + 3
-        if kind == "quoted":
-            text = columns.setdefault(text[1:-1], f"_c{len(columns)}")
-        elif kind == "name" and text in known and following not in ("(", "="):
-            text = columns.setdefault(text, f"_c{len(columns)}")
-        elif kind == "name" and text in _DOTTED:
-            text = text.replace(".", "_")
-        elif kind == "name" and dot and head in known and head != "np":
-            text = f"{columns.setdefault(head, f'_c{len(columns)}')}.{rest}"
-        elif kind == "name":
-            text = _CONSTANTS.get(text, text)
-        elif kind == "number":
-            text = text.removesuffix("L")
-        words.append(_OPERATORS.get(text, text))
-        i += 1
-    label = _label(tokens)
     try:
-        tree = ast.parse(" ".join(words), mode="eval")
+        return _rewrite(tokens, known)
+    except FastSandwichError:
+        raise
+    except (RecursionError, MemoryError):
+        # This is how Python's parser gives up, before there is a tree to measure.
+        raise FastSandwichError(
+            f"{_abridged(tokens)} has too many nested operations: the limit is "
+            f"{limits.EXPRESSION_DEPTH.most}. {_SHORTER}"
+        ) from None
     except (SyntaxError, ValueError) as error:
         raise FastSandwichError(
-            f"Cannot read {label!r} in the formula. Check its brackets and operators, and put "
-            "a column name with spaces in backticks."
+            f"Cannot read {_abridged(tokens)}. Check its brackets and operators, compare with ==, "
+            "and put a column name with spaces in backticks."
         ) from error
-
-    def names_in(node: ast.AST) -> set[str]:
-        return {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
-
-    calls = [
-        (getattr(node.func, "attr", getattr(node.func, "id", "")), node)
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Call)
-    ]
-    seen = {name for called, node in calls if called in _SEES_MISSING for name in names_in(node)}
-    return Factor(
-        label,
-        tuple(columns),
-        names=tuple(sorted(names_in(tree) - set(columns.values()))),
-        sees_missing=frozenset(name for name, alias in columns.items() if alias in seen),
-        aggregates=any(called.removeprefix("nan") in _AGGREGATES for called, _ in calls),
-        code=ast.unparse(_Vectorise().visit(tree)),
-    )

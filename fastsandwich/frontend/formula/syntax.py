@@ -1,5 +1,6 @@
 """Read a formula's structure: its response, terms, offsets and absorbed effects."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -10,6 +11,9 @@ from fastsandwich.frontend.formula.effects import Effect, read_effects
 from fastsandwich.frontend.formula.items import column_factor, read_items, single_factor
 from fastsandwich.frontend.formula.rewrite import Factor
 from fastsandwich.frontend.formula.tokens import Token, as_typed, split, tokenise
+
+# The code of firm[year], which to Python would be a look-up.
+_COLUMN_BY_COLUMN = re.compile(r"_c0\[\[?_c")
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Formula:
         """The factors whose levels each effect crosses."""
         return [effect.factors for effect in self.effects]
 
-    @property
+    @cached_property
     def intercept_column(self) -> bool:
         """Whether the design has a column of ones."""
         return self.intercept and not any(effect.levels for effect in self.effects)
@@ -64,6 +68,24 @@ def _read_response(tokens: list[Token], known: Collection[str]) -> Factor:
     return response
 
 
+def _check_terms(terms: list[Term], response: Factor) -> None:
+    if (response,) in terms:
+        raise FastSandwichError(
+            f"The response {response.label!r} is on the right side too. Remove it there."
+        )
+    for term in terms:
+        for factor in term:
+            if factor.is_offset and len(term) > 1:
+                raise FastSandwichError(
+                    "An offset() cannot be part of an interaction. Add it with +."
+                )
+            if factor.code and _COLUMN_BY_COLUMN.match(factor.code):
+                raise FastSandwichError(
+                    f"Slopes such as {factor.label!r} are absorbed, so they go after |. For their "
+                    "coefficients write C(firm):year."
+                )
+
+
 @lru_cache(maxsize=256)
 def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...] = ()) -> Formula:
     """Parse a formula for data with these columns; `.` leaves out the `reserved` ones."""
@@ -83,18 +105,12 @@ def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...] = ()) -
     taken.update(reserved)
     dot = [column_factor(name) for name in columns if name not in taken]
     expansion = expand(read_items(right, known), dot)
-    with_offset = [term for term in expansion.terms if any(f.is_offset for f in term)]
-    if any(len(term) > 1 for term in with_offset):
-        raise FastSandwichError("An offset() cannot be part of an interaction. Add it with +.")
-    if (response,) in expansion.terms:
-        raise FastSandwichError(
-            f"The response {response.label!r} is on the right side too. Remove it there."
-        )
+    _check_terms(expansion.terms, response)
     return Formula(
         response,
         intercept=expansion.intercept or any(effect.levels for effect in effects),
-        terms=tuple(term for term in expansion.terms if term not in with_offset),
-        offsets=tuple(term[0] for term in with_offset),
+        terms=tuple(term for term in expansion.terms if not term[0].is_offset),
+        offsets=tuple(term[0] for term in expansion.terms if term[0].is_offset),
         effects=effects,
         nesting=frozenset(expansion.nesting),
         idle_powers=tuple(expansion.idle_powers),

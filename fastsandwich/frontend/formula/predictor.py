@@ -1,0 +1,163 @@
+"""Encode new rows as the fitted ones were, or refuse a term that would be learnt afresh.
+
+Nothing in its name shows whether a function looks across the rows, so each term is tried on parts
+of the fitted rows. One that gives a row another value there would do so in new data too.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastsandwich.arrays import Codes, Mask
+from fastsandwich.errors import FastSandwichError
+from fastsandwich.frontend.design import NewRows
+from fastsandwich.frontend.formula.encode import Encoder
+from fastsandwich.frontend.formula.evaluate import Scope
+from fastsandwich.frontend.formula.rewrite import Factor
+from fastsandwich.frontend.formula.values import (
+    Basis,
+    Categorical,
+    Indicators,
+    Value,
+    missing_rows,
+    take_rows,
+)
+from fastsandwich.frontend.frames.table import Table
+from fastsandwich.frontend.panel import Panel, order_rows, read_panel
+
+# A smaller part differs more from the whole, so a larger one would only take longer.
+_MOST_ROWS = 5_000
+# NumPy's vector and scalar loops differ in the last bits. A relearnt mean differs by about n^(−½).
+_ROUNDING = 1e-11
+
+
+def _columns_of(value: Value) -> list[pd.Series]:
+    if isinstance(value, Basis):
+        return [pd.Series(column) for column in value.columns.values()]
+    if isinstance(value, Indicators) and value.slope is not None:
+        return [pd.Series(value.values), pd.Series(value.slope)]
+    return [pd.Series(value.values) if isinstance(value, Categorical) else value]
+
+
+def _agree(expected: Value, found: Value, lagged: bool) -> bool:
+    """Return whether a part's values are the whole's. A lag may be missing in the part alone."""
+    known = ~missing_rows(found)
+    if not lagged and not np.array_equal(known, ~missing_rows(expected)):
+        return False
+    wholes, parts = _columns_of(expected), _columns_of(found)
+    if len(wholes) != len(parts):
+        return False
+    return all(_equal(whole[known], part[known]) for whole, part in zip(wholes, parts, strict=True))
+
+
+def _equal(first: pd.Series, second: pd.Series) -> bool:
+    if first.dtype.kind not in "iubf" or second.dtype.kind not in "iubf":
+        return not first.hasnans and first.tolist() == second.tolist()
+    a, b = (column.to_numpy(dtype=float, na_value=np.nan) for column in (first, second))
+    # Where a difference cancels, its rounding is that of the column's usual size.
+    usual = np.median(np.abs(finite)) if len(finite := a[np.isfinite(a)]) else 0.0
+    return bool(np.allclose(a, b, rtol=_ROUNDING, atol=_ROUNDING * usual))
+
+
+def _telling_rows(columns: Iterable[pd.Series]) -> set[int]:
+    """Return the rows that a clip, a filling or a ranking is most likely to change."""
+    rows = set()
+    for column in columns:
+        missing = column.isna().to_numpy()
+        rows |= {int(missing.argmax()), int(missing.argmin())}
+        if column.dtype.kind in "iubfmM" and not missing.all():
+            rows |= {int(column.argmin()), int(column.argmax())}
+    return rows
+
+
+def _parts(index: pd.Index) -> Iterator[tuple[Codes, pd.Index]]:
+    """Yield parts of the rows, and labels for them: their own, and at last one another's."""
+    n = len(index)
+    size = min((n + 1) // 2, _MOST_ROWS)
+    scattered = np.random.default_rng(0).choice(n, min(n, 2 * size), replace=False)
+    for rows in (np.arange(size), np.arange(n - size, n), scattered[:size], scattered[-size:]):
+        yield rows, index[rows]
+    yield scattered[:size], index[np.roll(scattered[:size], 1)]
+
+
+def _frame(table: Table, names: Iterable[str], rows: Codes | slice = slice(None)) -> pd.DataFrame:
+    columns = {name: table.column(name).array[rows] for name in names}
+    return pd.DataFrame(columns, index=table.index[rows])
+
+
+class Predictor:
+    """An encoder, with the rows that it was fitted on."""
+
+    def __init__(self, encoder: Encoder, table: Table, panel: Panel | None) -> None:
+        self._encoder, self._table, self._panel = encoder, table, panel
+        self._by_row: dict[Factor, bool] = {}
+
+    def _quietly(self, factor: Factor, table: Table, panel: Panel | None) -> Value:
+        nobody = np.zeros(len(table.index), dtype=bool)
+        return self._encoder.evaluate(factor, Scope(table, {}, panel, nobody))
+
+    def _works_by_row(self, factor: Factor) -> bool:
+        """Return whether each row, with the periods before it, settles the factor's value."""
+        table, panel = self._table, self._panel
+        whole = self._quietly(factor, table, panel)
+        lagged = panel is not None and bool(self._encoder.evaluate.lags_in(factor))
+
+        def agrees(rows: Codes, labels: pd.Index) -> bool | None:
+            part = Table(_frame(table, factor.columns, rows).set_axis(labels))
+            try:
+                found = self._quietly(factor, part, panel and panel.take(rows))
+            except FastSandwichError:
+                # A part may lack a level that the code names. On such new rows it fails too.
+                return None
+            return _agree(take_rows(whole, rows), found, lagged)
+
+        verdicts = {agrees(rows, labels) for rows, labels in _parts(table.index)}
+        for row in _telling_rows([*map(table.column, factor.columns), *_columns_of(whole)]):
+            verdicts.add(agrees(np.array([row]), table.index[[row]]))
+        return True in verdicts and False not in verdicts
+
+    def _are_the_fitted_rows(self, new: Table, factor: Factor) -> bool:
+        names = (*factor.columns, *(self._panel.columns if self._panel else ()))
+        return _frame(new, names).equals(_frame(self._table, names))
+
+    def _require_by_row(self, factor: Factor, new: Table) -> None:
+        if factor not in self._by_row:
+            self._by_row[factor] = self._works_by_row(factor)
+        if self._by_row[factor] or self._are_the_fitted_rows(new, factor):
+            return
+        cure = "Make it a column of both, or use center(), scale() or poly(), which remember."
+        if factor.label in self._encoder.evaluate.row_lags:
+            cure = "Fit with time=, and for a panel unit=."
+        raise FastSandwichError(
+            f"{factor.label!r} depends on more than a row's own columns, so it would mean "
+            f"something else in the new data than in the fitted. {cure}"
+        )
+
+    def _with_history(self, new: Table, fitted: Panel, factors: list[Factor]) -> Scope:
+        """Return the new rows, followed by the fitted ones whose unit and time they lack."""
+        read_panel(new, fitted.unit, fitted.time)
+        used = [name for factor in factors for name in factor.columns]
+        names = list(dict.fromkeys([*used, *fitted.columns]))
+        both = pd.concat([_frame(new, names), _frame(self._table, names)])
+        panel = order_rows(Table(both), fitted.unit, fitted.time)
+        if panel.step != fitted.step:
+            raise FastSandwichError(
+                f"The new rows' {fitted.time!r} does not go in the steps of the fitted rows', so a "
+                "lag would mean something else. Give it the same type and spacing."
+            )
+        kept = np.flatnonzero(~panel.repeats())
+        is_new: Mask = kept < len(new.index)
+        return Scope(Table(both.iloc[kept]), {}, panel.take(kept), is_new)
+
+    def __call__(self, new_data: Any) -> NewRows:
+        encoder, new = self._encoder, Table(new_data)
+        factors = [*encoder.formula.factors, *encoder.formula.offsets]
+        for factor in factors:
+            if factor.code is not None:
+                self._require_by_row(factor, new)
+        scope = Scope(new, {})
+        if self._panel and any(map(encoder.evaluate.lags_in, factors)):
+            scope = self._with_history(new, self._panel, factors)
+        return encoder.new_rows(scope, new.index)

@@ -1,0 +1,124 @@
+"""Each row's unit and period, and the row that lies some periods before it."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastsandwich.arrays import Codes, Mask
+from fastsandwich.errors import FastSandwichError, listing, warn
+from fastsandwich.frontend.frames import dtypes
+from fastsandwich.frontend.frames.table import Table
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The order of the rows. No two of them have the same unit and time."""
+
+    unit: str | None
+    time: str
+    units: Codes  # (n,), −1 for missing
+    times: Codes  # (n,), positions in `periods`, −1 for missing
+    periods: Codes  # each distinct time, in steps since the first
+    step: int | None  # of whole-number times
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the unit, if there is one, and of the time."""
+        return (self.time,) if self.unit is None else (self.unit, self.time)
+
+    @property
+    def gaps(self) -> list[tuple[str, Mask]]:
+        """The rows that lack each of `columns`."""
+        unit = [] if self.unit is None else [(self.unit, self.units < 0)]
+        return [*unit, (self.time, self.times < 0)]
+
+    def take(self, rows: Codes) -> "Panel":
+        """Return the panel of some rows, with the periods that they have in the whole."""
+        return replace(self, units=self.units[rows], times=self.times[rows])
+
+    def _cells(self, times: Codes) -> Codes:
+        """Return a number for each row's unit at these times, or −1."""
+        return np.where((self.units < 0) | (times < 0), -1, self.units * len(self.periods) + times)
+
+    def rows_before(self, steps: int) -> Codes:
+        """Return, for each row, its unit's row `steps` periods earlier, or −1."""
+        earlier = pd.Index(self.periods).get_indexer(self.periods - steps)
+        wanted = self._cells(np.append(earlier, -1)[self.times])
+        cells = self._cells(self.times)
+        placed = np.flatnonzero(cells >= 0)
+        return np.append(placed, -1)[pd.Index(cells[placed]).get_indexer(wanted)]
+
+    def repeats(self) -> Mask:
+        """Return which rows have the unit and time of an earlier row."""
+        cells = self._cells(self.times)
+        return np.asarray(pd.Index(cells).duplicated() & (cells >= 0))
+
+
+def _whole_numbers(labels: pd.Index) -> Codes | None:
+    """Return the times as integers if they all are, even where they are held as text."""
+    if not len(labels) or labels.dtype.kind in "mM":
+        return None
+    try:
+        numbers = np.asarray(pd.to_numeric(labels.astype(object)))
+    except (TypeError, ValueError):
+        return None
+    if numbers.dtype.kind not in "if" or not np.isfinite(numbers).all() or np.any(numbers % 1):
+        return None
+    return numbers.astype(np.int64)
+
+
+def _sorts_by_date(labels: pd.Index) -> bool:
+    """Return whether text is of one pattern with the year first, as 2001Q3 and 2001-07-31 are."""
+    patterns = {re.sub(r"\d", "0", str(label)) for label in labels}
+    return len(patterns) == 1 and re.match(r"\D*(0000|0+\D*$)", patterns.pop()) is not None
+
+
+def _read_times(column: pd.Series, name: str) -> tuple[Codes, Codes, int | None]:
+    """Return a panel's `times`, `periods` and `step`."""
+    times, labels = dtypes.label_codes(column)
+    if (whole := _whole_numbers(labels)) is not None:
+        distinct, positions = np.unique(whole, return_inverse=True)
+        step = int(np.gcd.reduce(np.diff(distinct))) or 1
+        return np.append(positions, -1)[times], (distinct - distinct[0]) // step, step
+    is_text = labels.inferred_type == "string" and not isinstance(column.dtype, pd.CategoricalDtype)
+    if is_text and not _sorts_by_date(labels):
+        warn(
+            f"The time {name!r} is text, so its periods run in the order {listing(labels, 5)}. "
+            "For another order convert it to dates or to a categorical."
+        )
+    return times, np.arange(len(labels)), None
+
+
+def order_rows(table: Table, unit: str | None, time: str) -> Panel:
+    """Return the panel of these columns, which may yet have `repeats`."""
+    if unit is None:
+        units = np.zeros(len(table.index), dtype=np.int64)
+    else:
+        units = dtypes.label_codes(table.column(unit))[0]
+    return Panel(unit, time, units, *_read_times(table.column(time), time))
+
+
+def read_panel(table: Table, unit: Any, time: Any) -> Panel | None:
+    """Check the arguments `unit` and `time`, and return their panel if there is one."""
+    for what, name in (("unit", unit), ("time", time)):
+        if name is not None and not isinstance(name, str):
+            raise FastSandwichError(
+                f"{what} must be the name of a column, not {type(name).__name__}. Make it a "
+                "column of the data."
+            )
+    if time is None:
+        if unit is not None:
+            raise FastSandwichError("unit= needs time=, the column that orders each unit's rows.")
+        return None
+    panel = order_rows(table, unit, time)
+    if len(repeats := np.flatnonzero(panel.repeats())):
+        example = ", ".join(f"{c} = {table.column(c).iloc[repeats[0]]}" for c in panel.columns)
+        cure = "Name the panel's units with unit=" if unit is None else "Keep one row for each"
+        raise FastSandwichError(
+            f"{len(repeats):,} rows repeat the {' and '.join(panel.columns)} of another, such as "
+            f"{example}. {cure}."
+        )
+    return panel
