@@ -91,12 +91,12 @@ def _clusters(args: argparse.Namespace, names: Sequence[str]) -> list[str]:
 
 def _needed_columns(args: argparse.Namespace, names: list[str]) -> list[str]:
     """Return those of a file's columns that the fit reads."""
-    from fastsandwich.frontend.expressions import argument_factors, subset_factor
+    from fastsandwich.frontend.expressions import argument_factors, is_expression, subset_factor
     from fastsandwich.frontend.formula.syntax import parse
 
     clusters = _clusters(args, names)
     arguments = argument_factors(clusters, args.weights, names)
-    reserved = [name for name in (*clusters, args.weights) if name in names]
+    reserved = [a for a in (*clusters, args.weights) if a and not is_expression(a, names)]
     reserved += [name for factor in arguments for name in factor.columns]
     reserved += filter(None, [args.unit, args.time])
     factors = parse(args.formula, tuple(names), tuple(reserved)).all_factors

@@ -173,10 +173,22 @@ def test_clusters_as_text(d, text, vectors):
 def test_pairs_have_their_labels_and_lose_their_missing_rows(d):
     d = d.assign(state=d.state.where(d.firm > 0))
     r = fs.fit("y ~ x", d, cluster="state:treated")
-    assert (r.nobs, r.diagnostics("x").table.index[1]) == (232, ("a", 1))
+    assert (r.nobs, r.diagnostics("x").table.index[1]) == (232, "a:1")
     assert "state:treated (10)" in r.summary()
     with pytest.raises(fs.FastSandwichError, match="'state:year' is missing on 8 rows"):
         fs.fit("y ~ x", d).using(cluster="state:year")
+
+
+def test_pairs_that_read_alike_stay_apart(d):
+    odd = d.assign(a=np.where(d.treated, "p:q", "p"), b=np.where(d.year > 2010, "q:r", "r"))
+    assert fs.fit("y ~ x", odd, cluster="a:b").n_clusters == 4
+
+
+def test_long_ids_with_a_gap_stay_apart_in_code(d):
+    d = d.assign(id=(d.firm.astype("Int64") + 2024 * 10**14).where(d.index > 0))
+    known = d[d.index > 0]
+    for right in ("C(id)", "i(id)", "x | I(id %/% 2)", "x | id:state"):
+        assert_same(fs.fit(f"y ~ {right}", d), fs.fit(f"y ~ {right.replace('id', 'firm')}", known))
 
 
 def test_a_column_of_that_name_wins_and_the_dot_leaves_out_the_rest(d):
@@ -292,7 +304,8 @@ def test_dask_gives_the_same(d, right, options):
     far, near = (fs.fit(f"y ~ {right}", data, **options) for data in (in_partitions(d), d))
     assert far.coef.index.equals(near.coef.index)
     assert_same(far, near)
-    assert_same(far.using(cluster="state^year"), near.using(cluster="state^year"))
+    pairs = [r.using(cluster="year^state").diagnostics(near.coef.index[1]) for r in (far, near)]
+    pd.testing.assert_frame_equal(*(each.table for each in pairs))
     assert_allclose(far.fitted.compute(), near.fitted.sort_index())
 
 

@@ -1,5 +1,6 @@
 """Read the text of `cluster`, `weights` and `subset`. A column of that exact name always wins."""
 
+import re
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -11,8 +12,9 @@ from fastsandwich.frontend.formula.tokens import tokenise
 
 
 def is_expression(argument: Any, known: Collection[str]) -> bool:
-    """Return whether an argument is text other than the name of one of the columns `known`."""
-    return isinstance(argument, str) and argument not in known
+    """Return whether an argument is text with an operator, and not one of the columns `known`."""
+    is_other_text = isinstance(argument, str) and argument not in known
+    return is_other_text and re.search(r"[^\w.\s]", argument) is not None
 
 
 def _without_tilde(text: str) -> str:
@@ -24,7 +26,7 @@ def _as_column(text: str, known: Collection[str]) -> Factor | None:
     for name in (text, _without_tilde(text)):
         if name in known:
             return column_factor(name)
-    if all(token.kind in ("name", "number") for token in tokenise(name)):
+    if not is_expression(name, known):
         raise unknown("column", name, known)
     return None
 

@@ -1,7 +1,7 @@
 """The labels of a clustering or an absorbed factor, on all the rows."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from fastsandwich.errors import FastSandwichError
 from fastsandwich.frontend.formula.effects import Effect
 from fastsandwich.frontend.formula.evaluate import Evaluator, Scope
 from fastsandwich.frontend.formula.rewrite import Factor
-from fastsandwich.frontend.formula.values import Basis, Categorical, Indicators
+from fastsandwich.frontend.formula.values import Basis, Categorical, Indicators, level_name
 from fastsandwich.frontend.frames import dtypes
 from fastsandwich.frontend.frames.table import Table
 
@@ -92,10 +92,25 @@ def effect_labels(effect: Effect, evaluate: Evaluator, scope: Scope) -> Labels:
     return cells._replace(name=effect.name, slopes=slopes, levels=effect.levels)
 
 
-def cluster_labels(cells: Effect, table: Table) -> Labels:
-    """Return the labels of a clustering given as text; those of a pair are tuples.
+def _spelling(label: Any) -> str:
+    """Return a label as text that no other has, and that is the same for True, 1 and 1.0."""
+    text = level_name(int(label) if isinstance(label, bool) else label)
+    return text.replace("\\", "\\\\").replace(":", "\\:")
 
-    Text sees the columns and not the caller's names, so it means the same in `using` as in `fit`.
+
+def cluster_labels(cells: Effect, table: Table) -> Labels:
+    """Return the labels of a clustering given as text.
+
+    It sees the columns and not the caller's names, so it means the same in `using` as in `fit`.
+    A pair's label is text such as `NY:2010`, on which the partitions of a Dask frame agree.
     """
     found = effect_labels(cells, Evaluator(), Scope(table, {}))
-    return found._replace(labels=found.labels.to_flat_index())
+    if not isinstance(pairs := found.labels, pd.MultiIndex):
+        return found
+    parts = [
+        np.array([_spelling(label) for label in level.tolist()], dtype=object)[codes]
+        for level, codes in zip(pairs.levels, pairs.codes, strict=True)
+    ]
+    texts = pd.Series([":".join(pair) for pair in zip(*parts, strict=True)])
+    positions, labels = dtypes.label_codes(texts)
+    return found._replace(codes=np.append(positions, -1)[found.codes], labels=labels)

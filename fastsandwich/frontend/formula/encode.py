@@ -29,7 +29,6 @@ from fastsandwich.frontend.formula.values import (
 from fastsandwich.frontend.frames import dtypes
 from fastsandwich.frontend.frames.table import Table
 
-MAX_COLUMNS = limits.COLUMNS.most
 # A term with no more dummies is as wide as an ordinary design, so only the rows make it large.
 _FEW_DUMMIES = 100
 

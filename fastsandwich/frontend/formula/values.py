@@ -9,9 +9,6 @@ import pandas as pd
 from fastsandwich.arrays import Codes, Mask, Vector
 from fastsandwich.frontend.frames import dtypes
 
-# From here on, neighbouring whole numbers share a float.
-_INEXACT = 2**53
-
 
 @dataclass(frozen=True)
 class Categorical:
@@ -57,17 +54,10 @@ _Rows = TypeVar("_Rows", bound=Value | Vector)
 
 
 def exact(column: pd.Series) -> pd.Series:
-    """Return a column as `dtypes.plain` does, unless a missing value would cost it its type.
-
-    A logical stays one, and so do whole numbers too long for a float, which may be labels.
-    """
+    """Return a column as `dtypes.plain` does, except that a logical with gaps stays a logical."""
     plain = dtypes.plain(column)
-    if plain.dtype.kind != "f" or column.dtype.kind == "f":
-        return plain
-    nullable = column.convert_dtypes() if column.dtype.kind == "O" else column
-    if nullable.dtype.kind == "b":
-        return nullable.astype("boolean")
-    return nullable if nullable.dtype.kind in "iu" and plain.abs().max() >= _INEXACT else plain
+    is_logical = plain.dtype.kind == "f" and pd.api.types.infer_dtype(column) == "boolean"
+    return plain.astype("boolean") if is_logical else plain
 
 
 def level_name(level: Any) -> str:
