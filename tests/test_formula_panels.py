@@ -85,11 +85,26 @@ def test_one_series_the_index_and_missing_times(d):
 
 
 @pytest.mark.parametrize(
-    "right", ["I({} > 0)", "ifelse({} > 0, z, 0)", "scale({})", "np.exp({}) * treated"]
+    "right",
+    [
+        "I({} > 0)",
+        "ifelse({} > 0, z, 0)",
+        "scale({})",
+        "np.exp({}) * treated",
+        "np.where({} > 0, 1, 0)",
+        "I(z * np.where({}, 1, 0))",
+        "np.nan_to_num({})",
+        "pd.Series({}.values)",
+    ],
 )
 def test_a_missing_lag_stays_missing_inside_a_term(d, right):
     r = fs.fit("y ~ " + right.format("lag(x)"), d, **PANEL)
     assert_same(r, fs.fit("y ~ " + right.format("before"), d))
+
+
+def test_only_the_outer_lags_gaps_drop_a_row():
+    r = fs.fit("y ~ np.positive(lag(diff(x)))", PLM, **PANEL)
+    assert_same(r, fs.fit("y ~ `lag(diff(x))`", PLM))
 
 
 def test_several_lags_at_once(d):
@@ -264,7 +279,7 @@ def test_absorbed_slopes_reach_the_design(d):
         ("x", {"time": np.arange(240)}, "must be the name of a column"),
         ("lead(x)", {}, "Pass time="),
         ("lag(x, 0.5)", PANEL, "whole number"),
-        ("np.where(lag(x) > 0, 1, 0)", PANEL, "use ifelse"),
+        ("np.where(lag(x) > 0, 1, 0)", {}, "use ifelse"),
         ("x", {"subset": "treated"}, "True or False"),
         ("x", {"subset": [0, 1] * 120}, "True or False"),
         ("x", {"subset": "~treated == 1"}, "means 'not' in pandas"),

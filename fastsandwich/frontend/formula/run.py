@@ -1,8 +1,8 @@
 """Run one factor's code on the rows, and settle which of them it leaves missing.
 
 R's functions take a missing value as R does. Of any other function that is not known: `np.where`
-would make a 0 of it. With such a function a row is missing if any column in the code is, unless
-the code looks for that itself.
+would make a 0 of it. With such a function a row is missing if any column or panel lag in the code
+is, unless the code looks for that itself.
 """
 
 from collections import ChainMap
@@ -82,6 +82,10 @@ def _as_value(result: Any, index: pd.Index) -> Value:
     return column
 
 
+def _only_on(value: Value, rows: Mask) -> Value:
+    return take_rows(value, np.where(rows, np.arange(len(rows)), -1))
+
+
 def _is_stateless_function(value: Any) -> bool:
     return callable(value) and not hasattr(value, "__is_stateful_transform__")
 
@@ -101,6 +105,11 @@ class Run:
         self._context = {name: context[name] for name in factor.names if name in context}
         minding = {*MINDS_MISSING, *lags} - self._context.keys()
         self._is_all_r = factor.calls.keys() <= minding
+        self._seeing = [
+            name for name in factor.calls.keys() - lags if name.removeprefix(".") in _SEES_MISSING
+        ]
+        self._needs_its_lags = bool(lags and panel and not (self._is_all_r or self._seeing))
+        self._lag_gaps = np.zeros(len(table.index), dtype=bool)
 
     def _vectors(self) -> dict[str, pd.Series]:
         """Return the columns, and the caller's vectors that are as long, with the rows' labels."""
@@ -116,6 +125,10 @@ class Run:
         as_numbers = not self._is_all_r or self._factor.calls.keys() & {"C", "factor", "as_factor"}
         return dtypes.plain(column) if as_numbers else exact(column)
 
+    def _note_gaps(self, lagged: Any) -> Any:
+        self._lag_gaps |= np.asarray(pd.isna(lagged)).reshape(len(lagged), -1).any(axis=1)
+        return lagged
+
     def _functions(self, index: pd.Index) -> dict[str, Callable[..., Any]]:
         """Return the functions that depend on the rows, or on the rest of the code."""
         functions: dict[str, Callable[..., Any]] = {"_in_order": partial(in_order, index=index)}
@@ -124,30 +137,27 @@ class Run:
         for name, value in self._context.items():
             if name in self._factor.calls and _is_stateless_function(value):
                 functions[name] = keeping_labels(value, index)
-        if not (self._is_all_r or self._lags or self._factor.calls.keys() & {"ifelse", "is_na"}):
+        if self._needs_its_lags:
+            functions["_lagged"] = self._note_gaps
+        # NumPy cannot take a missing logical. It need not, where its row is dropped afterwards.
+        speaks_r = self._is_all_r or self._factor.calls.keys() & {"ifelse", "is_na"}
+        if not speaks_r and (self._needs_its_lags or not self._lags):
             functions["_compare"] = compare_plainly
         return functions
 
     def _compute(
         self, vectors: dict[str, pd.Series], index: pd.Index, state: dict[str, Any]
     ) -> Value:
-        names = ChainMap(self._functions(index), self._context, VOCABULARY)
-
         def evaluate(**inputs: Any) -> Any:
+            # `keeping_labels` may try the vectors again under other labels.
+            labels = next((inputs[name].index for name in vectors), index)
+            names = ChainMap(inputs, self._functions(labels), self._context, VOCABULARY)
             with np.errstate(all="ignore"):
-                return stateful_eval(
-                    self._factor.code or "", names.new_child(inputs), {}, state, None
-                )
+                return stateful_eval(self._factor.code or "", names, {}, state, None)
 
-        outside = {
-            n: v for n, v in self._context.items() if isinstance(v, pd.Series | pd.DataFrame)
-        }
+        labelled = pd.Series | pd.DataFrame
+        outside = {name: v for name, v in self._context.items() if isinstance(v, labelled)}
         return _as_value(keeping_labels(evaluate, index)(**outside | vectors), index)
-
-    def _columns_seen_missing(self) -> set[str]:
-        calls = self._factor.calls
-        seeing = [n for n in calls if n.removeprefix(".") in _SEES_MISSING or n in self._lags]
-        return {column for name in seeing for column in calls[name]}
 
     def _masked(
         self, vectors: dict[str, pd.Series], complete: Mask, learnt: dict[str, Any]
@@ -170,7 +180,7 @@ class Run:
             if self._is_all_r:
                 return value, state
             if not (can_retry and missing_rows(value).all()):
-                return take_rows(value, np.where(complete, np.arange(len(index)), -1)), state
+                return _only_on(value, complete), state
         state = deepcopy(learnt)
         kept = {name: vector[complete] for name, vector in vectors.items()}
         value = self._compute(kept, index[complete], state)
@@ -178,12 +188,15 @@ class Run:
 
     def outcome(self, learnt: dict[str, Any]) -> Outcome:
         """Run the code, with what its transforms have `learnt` from earlier rows."""
-        vectors, seen, aliases = self._vectors(), self._columns_seen_missing(), self._factor.aliases
+        vectors, calls, aliases = self._vectors(), self._factor.calls, self._factor.aliases
+        seen = {column for name in (*self._seeing, *self._lags) for column in calls[name]}
         complete = np.ones(len(self._table.index), dtype=bool)
         for name, vector in vectors.items():
             if aliases.get(name) not in seen:
                 complete &= ~missing_rows(vector)
         value, state = self._masked(vectors, complete, learnt)
+        if self._lag_gaps.any():
+            value = _only_on(value, ~self._lag_gaps)
         # Code that looks for missing values, or moves them, is expected to leave some.
         undefined = np.zeros_like(complete) if seen else missing_rows(value) & complete
         return Outcome(value, state, undefined)

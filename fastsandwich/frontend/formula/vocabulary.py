@@ -228,5 +228,5 @@ VOCABULARY: dict[str, Any] = {
     **{name: value for name, value in TRANSFORMS.items() if name != "lag"},
     **MINDS_MISSING,
     **OPERATORS,
-    **{"T": True, "F": False, "pi": np.pi, "_spelt": _spelt},
+    **{"T": True, "F": False, "pi": np.pi, "_spelt": _spelt, "_lagged": TRANSFORMS["I"]},
 }
