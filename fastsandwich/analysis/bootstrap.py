@@ -82,7 +82,8 @@ class _Tester:
         loadings = weights @ model.solution.loadings
         checked_errors(model, loadings, parsed.labels)
         unit, gaps = orthonormal(loadings, weights @ model.solution.coef - parsed.values)
-        return self._result(parsed.labels, observed.statistic, self.scheme.f_stars(unit, gaps))
+        f_stars = self.scheme.f_stars(unit, gaps, observed.statistic)
+        return self._result(parsed.labels, observed.statistic, f_stars)
 
     def p_range(self, p: PValues) -> tuple[float, float] | None:
         """Return p without the ties and with them, where they are left out and that matters."""

@@ -19,7 +19,7 @@ TIE = 1e-9
 # Added to that size: a t near zero is the difference of terms that are not.
 LEAST_SIZE = 1e-3
 # A coefficient of the quartic is zero below this share of τ²(v0 + v2 t²), the terms that cancel
-# in it. Without it, the search would split a stretch of rounding noise to the last bit.
+# in it, at their smallest on the stretch. The search would else split rounding noise to the end.
 _NO_SIGN = 1e-14
 # So many standard errors out, a null value has lost every digit of the estimate.
 _FARTHEST = 2.0**60
@@ -68,7 +68,7 @@ def _classify(
     bar_low = low + slack * (low + LEAST_SIZE)
     bar_end = end + slack * (end + LEAST_SIZE * w)
     bar0, bar1, bar2 = bar_low**2, 2 * bar_low * bar_end, bar_end**2
-    noise = _NO_SIGN * bar2 * w
+    noise = _NO_SIGN * bar0 * w
     n0, n1, v0, v1, v2 = curves[0], curves[1], curves[2], curves[3], curves[4]
     n_beyond = n_unsettled = 0
     for d in range(len(unsettled)):
@@ -84,7 +84,7 @@ def _classify(
         c2 = top2 + w * (2 * top1 + top0) - (bar0 * variance2 + bar1 * variance1 + bar2 * variance0)
         c3 = w * (2 * top2 + top1) - (bar1 * variance2 + bar2 * variance1)
         c4 = w * top2 - bar2 * variance2
-        zero = noise * (v0[d] + v2[d] * (end * end))
+        zero = noise * (v0[d] + v2[d] * (low * low))
         sometimes = (c0 > zero) | (c1 > zero) | (c2 > zero) | (c3 > zero) | (c4 > zero)
         always = (c0 >= -zero) & (c1 >= -zero) & (c2 >= -zero) & (c3 >= -zero) & (c4 >= -zero)
         sometimes &= absolute | (at_low > 0) | (at_end > 0)

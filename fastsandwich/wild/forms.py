@@ -22,6 +22,8 @@ from fastsandwich.wild.sums import Series
 _FEW_CLUSTERS = 16
 # The expanded Σ c_s² may be this many times the variance, which then keeps eleven digits.
 _MOST_CANCELLATION = 1e5
+# With more clusters than this, fewer than one draw in a billion gives them all one multiplier.
+_CAN_ALL_AGREE = 64
 
 
 class Forms(NamedTuple):
@@ -94,12 +96,19 @@ def spoil_expansion(c: Matrix, own: Matrix) -> Mask:
     return spoil
 
 
+def _far_from_null(series: Series) -> bool:
+    """Return whether the draw that repeats the sample has far less variance than the others."""
+    return bool(0 < _MOST_CANCELLATION * (series.observed @ series.observed) < series.c @ series.c)
+
+
 def direct_clusters(series: list[Series], n_contrasts: int) -> Mask:
     """Choose the route: return the clusters whose scores are forms. The others are expanded."""
     n_clusters, width = series[0].z.shape
     if n_clusters * len(series) <= _expanded_forms(n_contrasts, len(series) // n_contrasts, width):
         return np.ones(n_clusters, dtype=bool)
     c = np.array([one.c for one in series])
+    if n_clusters <= _CAN_ALL_AGREE and any(map(_far_from_null, series)):
+        return np.ones(n_clusters, dtype=bool)
     taken_by_fit = np.array([np.einsum("sj,sj->s", one.b, one.z) for one in series])
     return np.asarray(spoil_expansion(c, c - taken_by_fit).any(axis=0))
 
@@ -135,12 +144,10 @@ def _score_forms(series: Series, clusters: Codes) -> Matrix:
     """Return a column for each of these clusters: the weight of every multiplier in its score."""
     forms = -series.z @ series.b[clusters].T
     own = (clusters, np.arange(len(clusters)))
-    if series.observed is None:
-        forms[own] += series.c[clusters]
-    else:
-        # c_s − b_s'z_s cancels at a high leverage. The weights add up to the observed score.
-        forms[own] = 0.0
-        forms[own] = series.observed[clusters] - forms.sum(axis=0)
+    # A cluster's own weight, c_s − b_s'z_s, would cancel at a high leverage. It is what the
+    # others leave of the observed score.
+    forms[own] = 0.0
+    forms[own] = series.observed[clusters] - forms.sum(axis=0)
     return forms
 
 

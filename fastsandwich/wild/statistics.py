@@ -10,7 +10,7 @@ from fastsandwich.kernels.wild import fill_curves, fill_f_stars, fill_t_stars
 from fastsandwich.variance.sandwich import Sandwich
 from fastsandwich.wild.draws import Draws
 from fastsandwich.wild.forms import Forms, count_forms, linear_forms
-from fastsandwich.wild.sums import Errors, cluster_series
+from fastsandwich.wild.sums import Contrasts, Errors, cluster_series
 
 # Restricted residuals are about t times as long as a tied draw's scores, so its t* has a relative
 # error of up to 1e-16 t². Beyond this t that nears the margin of a tie, and the part that grows
@@ -38,16 +38,17 @@ class Scheme:
         if abs(t) > _LARGEST_MERGED_T:
             forms = self._curve_forms(unit, se)
         else:
-            forms = self._forms(unit, [self._residuals(np.array([t]), 1 / se)])
+            forms = self._forms(_one_contrast(unit, se), [self._residuals(np.array([t]), 1 / se)])
 
         def finish(x: Matrix, covariances: Matrix) -> Matrix:
             return t_stars_at(_curves(forms, x, covariances), t)
 
         return self.draws.run(forms, finish, rows=1)[0]
 
-    def f_stars(self, unit: Matrix, gaps: Vector) -> Vector:
-        """Return each draw's F*, for the estimates' distances `gaps` from their null values."""
-        forms = self._forms(unit, [self._residuals(gaps, 1.0)])
+    def f_stars(self, unit: Matrix, gaps: Vector, f: float) -> Vector:
+        """Return each draw's F*, given the estimates less their null values, and the fit's F."""
+        contrasts = Contrasts(unit, gaps, wald=len(unit) * f)
+        forms = self._forms(contrasts, [self._residuals(gaps, 1.0)])
 
         def finish(x: Matrix, covariances: Matrix) -> Matrix:
             out = np.empty(len(x))
@@ -65,9 +66,11 @@ class Scheme:
         errors = [Errors(1 / se, gaps=np.zeros(1))]
         if self.impose_null:
             errors.append(Errors(0.0, gaps=np.ones(1)))
-        return self._forms(unit, errors)
+        return self._forms(_one_contrast(unit, se), errors)
 
-    def _forms(self, unit: Matrix, errors: list[Errors]) -> Forms:
+    def _forms(self, contrasts: Contrasts, errors: list[Errors]) -> Forms:
+        unit = contrasts.unit
+
         def check_width(width: int) -> None:
             n_forms = count_forms(self.draws.n_clusters, len(unit), len(errors), width)
             self.draws.check_work(n_forms, len(unit) * len(errors), self.n_tests)
@@ -77,8 +80,12 @@ class Scheme:
         jackknife_without = None
         if self.jackknife:
             jackknife_without = unit if self.impose_null else unit[:0]
-        series = cluster_series(self.sandwich, unit, errors, jackknife_without, check_width)
+        series = cluster_series(self.sandwich, contrasts, errors, jackknife_without, check_width)
         return linear_forms(series, len(unit))
+
+
+def _one_contrast(unit: Matrix, se: float) -> Contrasts:
+    return Contrasts(unit, gaps=np.array([se]), wald=1.0)
 
 
 def _curves(forms: Forms, x: Matrix, covariances: Matrix) -> Matrix:

@@ -3,6 +3,9 @@
 A draw's errors are v_s e_s. With U a basis of the regressors and of the effects that link the
 clusters, let z_s = U_s'e_s and δ = Σ v_s z_s. A contrast with loading l and row weights a has the
 numerator l'δ, and cluster s has the score v_s c_s − b_s'δ, where c_s = a_s'e_s and b_s = U_s'a_s.
+
+Where every v_s is 1, a draw from restricted residuals is the sample itself, and must tie with it.
+At a high leverage rounding would break that tie, so the sums are made to add up as they should.
 """
 
 from collections.abc import Callable
@@ -14,6 +17,14 @@ from fastsandwich import limits
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.variance.sandwich import Sandwich
 from fastsandwich.wild.jackknife import jackknifed
+
+
+class Contrasts(NamedTuple):
+    """Orthonormal loadings, and the fit's Wald statistic gaps'V⁻¹gaps for some gaps."""
+
+    unit: Matrix
+    gaps: Vector
+    wald: float
 
 
 class Errors(NamedTuple):
@@ -33,18 +44,26 @@ class Series(NamedTuple):
     c: Vector
     b: Matrix
     z: Matrix
-    observed: Vector | None  # the scores where every v_s is 1, if known without cancellation
+    observed: Vector  # the scores where every v_s is 1
     noise: float  # the rounding error that the fit left in one entry of e
+
+
+class _Studentiser(NamedTuple):
+    """The row weights a and the observed scores, with a row for each of the contrasts' `axes`."""
+
+    axes: Matrix
+    weights: Matrix
+    scores: Matrix
 
 
 def cluster_series(
     sandwich: Sandwich,
-    unit: Matrix,
+    contrasts: Contrasts,
     errors: list[Errors],
     jackknife_without: Matrix | None,
     check_width: Callable[[int], None],
 ) -> list[Series]:
-    """Return a series for each of the orthonormal loadings `unit` on each vector of errors.
+    """Return a series for each contrast on each vector of errors.
 
     Args:
         jackknife_without: The loadings that the model lacks when the errors are jackknifed, or
@@ -52,39 +71,52 @@ def cluster_series(
         check_width: Is given the width of U before the bulk of the work, and may refuse it.
     """
     solution = sandwich.solution
-    rows = solution.plain_weights(np.array([e.gaps for e in errors]) @ unit)
+    rows = solution.plain_weights(np.array([e.gaps for e in errors]) @ contrasts.unit)
     for row, e in zip(rows, errors, strict=True):
         row += e.residual_factor * solution.residuals
+    changes = None
     if jackknife_without is not None:
-        rows = jackknifed(sandwich, rows, jackknife_without)
+        changes = jackknifed(sandwich, rows, jackknife_without) - rows
+        rows += changes
     zs = [_per_copy(sandwich, sandwich.sums(row)) for row in rows]
     check_width(zs[0].shape[1])
 
-    weights = sandwich.row_weights(unit) * np.sqrt(sandwich.scale)
-    scores = np.array([sandwich.total(a * solution.residuals) for a in weights])
-    if len(unit) > 1:
+    series = []
+    for axis, a, scores in zip(*_studentiser(sandwich, contrasts), strict=True):
+        loading = axis @ contrasts.unit
+        b = _per_copy(sandwich, sandwich.sums(a))
+        for j, (e, z) in enumerate(zip(errors, zs, strict=True)):
+            # A fit to e finds its gaps and leaves its multiple of û. The rest is the jackknife's.
+            estimate, observed = axis @ e.gaps, e.residual_factor * scores
+            if changes is not None:
+                fitted = sandwich.sums(changes[j]).sum(axis=0)
+                estimate += fitted[: len(loading)] @ loading
+                observed += _per_copy(sandwich, sandwich.total(a * changes[j])) - b @ fitted
+            numerators = z[:, : len(loading)] @ loading
+            numerators[np.abs(numerators).argmax()] += estimate - numerators.sum()
+            c = _per_copy(sandwich, sandwich.total(a * rows[j]))
+            noise = e.residual_factor * solution.noise
+            series.append(Series(numerators, c, b, z, observed, noise))
+    return series
+
+
+def _studentiser(sandwich: Sandwich, contrasts: Contrasts) -> _Studentiser:
+    weights = sandwich.row_weights(contrasts.unit)
+    residuals = sandwich.solution.residuals
+    scores = np.array([_per_copy(sandwich, sandwich.total(a * residuals)) for a in weights])
+    axes = np.eye(len(weights))
+    if len(weights) > 1:
         # F* is the same on any basis of the contrasts. On their principal axes, a small variance
         # is not the difference of large ones.
         axes = np.linalg.eigh(scores @ scores.T).eigenvectors.T
-        unit, weights, scores = axes @ unit, axes @ weights, axes @ scores
-
-    series = []
-    for loading, a, score in zip(unit, weights, scores, strict=True):
-        b = _per_copy(sandwich, sandwich.sums(a))
-        for e, row, z in zip(errors, rows, zs, strict=True):
-            # A refit removes the part of e along Q, and leaves the fit's own residuals.
-            observed = _per_copy(sandwich, e.residual_factor * score)
-            series.append(
-                Series(
-                    numerators=z[:, : len(loading)] @ loading,
-                    c=_per_copy(sandwich, sandwich.total(a * row)),
-                    b=b,
-                    z=z,
-                    observed=observed if jackknife_without is None else None,
-                    noise=e.residual_factor * solution.noise,
-                )
-            )
-    return series
+        weights, scores = axes @ weights, axes @ scores
+    scale = sandwich.scale
+    if contrasts.wald > 0:
+        # The same up to rounding, but with this one the scores give the very statistic of the fit.
+        gaps = axes @ contrasts.gaps
+        covariance = np.einsum("is,js->ij", scores, scores)
+        scale = float(gaps @ np.linalg.solve(covariance, gaps)) / contrasts.wald
+    return _Studentiser(axes, weights * scale**0.5, scores * scale**0.5)
 
 
 def _per_copy(sandwich: Sandwich, sums: Matrix) -> Matrix:
