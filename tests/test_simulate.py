@@ -12,6 +12,7 @@ from fastsandwich import simulate
 from fastsandwich.kernels.lanes import LANES
 from fastsandwich.kernels.wild import rademacher_forms
 from fastsandwich.simulate import own_design
+from fastsandwich.simulate.error_model import fitted_errors, stated_errors
 from fastsandwich.simulate.intervals import Fits
 from fastsandwich.simulate.matched import critical_values, replicated_dof
 from fastsandwich.simulate.methods import Method
@@ -85,7 +86,10 @@ def panel():
 
 def own_fits(fit, data, methods, known):
     """Return the loop's regression of the data's own response on the fit's fixed design."""
-    design = own_design.FixedDesign(fit._model, fit._model.position("x"), known, methods)
+    model = fit._model
+    design = own_design.FixedDesign(
+        model, model.position("x"), stated_errors(model, known), methods
+    )
     scaled = fit._model.solution.weights and fit._model.solution.weights.kind != "frequency"
     y = data.y.to_numpy() * (np.sqrt(data.w.to_numpy()) if scaled else 1)
     return Fits(design.geometry, y[None, design.rows].copy())
@@ -199,19 +203,19 @@ def test_the_estimated_errors_are_the_groups_variances_and_are_stated():
     data = panel().assign(d=lambda frame: 1 * (frame.f == 0))
     fit = fs.fit("y ~ d", data)
     variances = data.groupby("d").y.transform("var")
-    assert own_design.estimate_errors(fit._model, 1).variance == pytest.approx(variances.to_numpy())
+    assert fitted_errors(fit._model, "d").variance == pytest.approx(variances.to_numpy())
     table = fit.coverage("d", reps=200, wild_reps=20)
     assert "estimated from the residuals" in repr(table)
     assert "estimated from the residuals" in table._repr_html_()
     assert pickle.loads(pickle.dumps(table)).attrs == table.attrs
 
 
-def test_the_estimated_cluster_variance_is_consistent():
+def test_the_fitted_errors_are_consistent_for_a_random_effect():
     rng, g = np.random.default_rng(3), np.arange(20_000) // 5
     y, x = 2 * rng.standard_normal(4000)[g] + rng.standard_normal(len(g)), rng.random(len(g))
-    data = pd.DataFrame({"y": y, "x": x, "g": g, "w": rng.integers(1, 4, len(g))})
-    errors = own_design.estimate_errors(fs.fit("y ~ x", data, cluster="g")._model, 1)
-    assert (errors.cluster_variance, errors.variance.mean()) == pytest.approx((4, 1), rel=0.1)
+    data = pd.DataFrame({"y": y, "x": x, "g": g})
+    errors = fitted_errors(fs.fit("y ~ x", data, cluster="g")._model, "x")
+    assert (np.mean(errors.shock**2), errors.variance.mean()) == pytest.approx((4, 1), rel=0.1)
 
 
 def test_the_thread_count_changes_nothing():

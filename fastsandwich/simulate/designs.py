@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastsandwich import limits
 from fastsandwich.arrays import Matrix
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.simulate.checks import not_negative
@@ -40,6 +41,11 @@ class Design(Protocol):
 
     def draw(self, rng: np.random.Generator, reps: int) -> Sample:
         """Return `reps` replications, with all randomness from `rng`. Threads call it at once."""
+
+
+def _check_rows(n: int) -> None:
+    # A replication holds the intercept, the regressor, the errors and their variances.
+    limits.RESAMPLING_NUMBERS.check(4 * n, "One sample of this design", "Ask for fewer rows.")
 
 
 def _with_intercept(x: Matrix) -> Matrix:
@@ -96,7 +102,9 @@ def angrist_pischke(n0: int = 27, n1: int = 3, sigma0: float = 0.5) -> Design:
     >>> angrist_pischke(15, 15, sigma0=2)
     AngristPischke(n0=15, n1=15, sigma0=2.0)
     """
-    return AngristPischke(whole("n0", n0, 2), whole("n1", n1, 2), not_negative("sigma0", sigma0))
+    n0, n1 = whole("n0", n0, 2), whole("n1", n1, 2)
+    _check_rows(n0 + n1)
+    return AngristPischke(n0, n1, not_negative("sigma0", sigma0))
 
 
 def cragg(n: int = 25, gamma: Sequence[float] = (0.6, 0.3, 0.0)) -> Design:
@@ -107,7 +115,9 @@ def cragg(n: int = 25, gamma: Sequence[float] = (0.6, 0.3, 0.0)) -> Design:
     """
     if np.shape(gamma) != (3,) or not any(gamma):
         raise FastSandwichError(f"gamma must be three numbers, not all zero; got {gamma!r}.")
-    return Cragg(whole("n", n, 3), tuple(not_negative("Each gamma", value) for value in gamma))
+    n = whole("n", n, 3)
+    _check_rows(n)
+    return Cragg(n, tuple(not_negative("Each gamma", value) for value in gamma))
 
 
 def cameron_gelbach_miller(design: int = 1) -> Design:

@@ -1,43 +1,24 @@
 """The replication loop: batches on the thread pool, each with a random stream of its own."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from fastsandwich import threads
 from fastsandwich.arrays import Mask, Vector
-from fastsandwich.errors import check_level, listing, warn
+from fastsandwich.errors import listing, warn
 from fastsandwich.progress import progress
 from fastsandwich.report.coverage import coverage_table
 from fastsandwich.report.footnote import FootnotedTable
 from fastsandwich.simulate.batch import Batch
 from fastsandwich.simulate.intervals import Fits
 from fastsandwich.simulate.methods import WILD, Method
-from fastsandwich.wild.draws import whole
+from fastsandwich.simulate.plan import Plan
 
 # Numbers in a batch: enough to drown Python's overhead, and few enough to stay in cache.
 _BATCH_CELLS = 300_000
 _BATCHES_PER_UPDATE = 64
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The size of a simulation."""
-
-    reps: int
-    wild_reps: int
-    wild_draws: int
-    level: float
-    seed: int | None
-
-    def __post_init__(self) -> None:
-        for name in ("reps", "wild_reps", "wild_draws"):
-            object.__setattr__(self, name, whole(name, getattr(self, name), 1))
-        object.__setattr__(self, "level", check_level(self.level))
-        seed = np.random.default_rng().integers(2**32) if self.seed is None else self.seed
-        object.__setattr__(self, "seed", whole("seed", seed, 0))
 
 
 Source = Callable[[np.random.Generator, int], Batch]
@@ -59,7 +40,7 @@ def _replicate(
     source: Source, cells: int, methods: list[Method], plan: Plan, wild: bool
 ) -> dict[Method, tuple[float, ...]]:
     reps = plan.wild_reps if wild else plan.reps
-    size = max(1, _BATCH_CELLS // (cells + wild * plan.wild_draws))
+    size = max(1, _BATCH_CELLS // (cells + plan.wild_draws if wild else cells))
     covered, reach = np.empty((len(methods), reps), bool), np.empty((len(methods), reps))
 
     def work(first: int) -> int:
@@ -78,9 +59,13 @@ def _replicate(
         return part.stop - first
 
     firsts = range(0, reps, size)
+    # One replication of a large design is as much work as many batches.
+    step = max(
+        threads.thread_count(), _BATCHES_PER_UPDATE * _BATCH_CELLS // max(cells, _BATCH_CELLS)
+    )
     with progress(reps, "replications") as advance, threads.serial_blas():
-        for start in range(0, len(firsts), _BATCHES_PER_UPDATE):
-            advance(sum(threads.run(work, firsts[start : start + _BATCHES_PER_UPDATE])))
+        for start in range(0, len(firsts), step):
+            advance(sum(threads.run(work, firsts[start : start + step])))
     return {m: _summary(m, covered[j], reach[j]) for j, m in enumerate(methods)}
 
 

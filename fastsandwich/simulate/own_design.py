@@ -6,73 +6,44 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich import limits
+from fastsandwich.arrays import Matrix
 from fastsandwich.distribution.rules import KnownErrors, matched_dof, two_arms
-from fastsandwich.errors import FastSandwichError
-from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.errors import FastSandwichError, listing, warn
 from fastsandwich.groups import nested
 from fastsandwich.model import Model
 from fastsandwich.simulate.batch import Batch, Geometry, plain
-from fastsandwich.simulate.loop import Plan, run
+from fastsandwich.simulate.cost import (
+    FEWEST_REPS,
+    Size,
+    check_draws,
+    check_limits,
+    method_cost,
+    replication_cost,
+)
+from fastsandwich.simulate.error_model import (
+    ErrorModel,
+    cluster_codes,
+    copies_and_weights,
+    estimate_sd,
+    fitted_errors,
+    stated_errors,
+)
+from fastsandwich.simulate.loop import run
+from fastsandwich.simulate.matched import replicated_dof
 from fastsandwich.simulate.methods import WILD, Method, Pair, find_methods, paper_methods
+from fastsandwich.simulate.plan import Plan
 from fastsandwich.variance.covariance import Variance
-from fastsandwich.variance.sandwich import SINGULAR
 
-_MAX_CELLS = 50_000_000
 # Multiplications that a default run spends on the analytic rows, and again on the bootstrap rows.
 _BUDGET = 6e9
-_FEWEST_REPS = 400
-# No row's estimated variance falls below this share of the mean.
-_FLOOR = 0.02
-
-
-def _codes(model: Model) -> Codes | None:
-    return model.design.clusters[0].codes if model.design.clusters else None
-
-
-def _scales(solution: Solution) -> tuple[Vector, Vector]:
-    """Return how many rows each row stands for, and the weight of each of those."""
-    ones, counts = np.ones(len(solution.response)), solution.weights_of("frequency")
-    if counts is not None:
-        return counts, ones
-    return ones, solution.weights.values if solution.weights else ones
-
-
-def estimate_errors(model: Model, position: int) -> KnownErrors:
-    """Fit û²/(1 − h) by a + b x̃², where x̃ is the term's regressor net of the others.
-
-    This is the part of the heteroskedasticity on which the term's variance depends. With
-    clusters, the mean product of two residuals of one cluster is split off as the shared variance.
-    """
-    solution, codes = model.solution, _codes(model)
-    if not solution.rss:
-        raise FastSandwichError(
-            "The fit is perfect, so its residuals say nothing of the errors. Pass "
-            "errors=KnownErrors(...)."
-        )
-    counts, w = _scales(solution)
-    gap = np.full(len(w), solution.df_resid / solution.nobs)
-    if solution.effects is None or solution.effects.cheap:
-        gap = 1 - solution.leverage / counts
-    squares = solution.residuals**2 / counts / np.maximum(gap, SINGULAR)
-    x = solution.loadings[position] @ solution.q
-    x = np.square(x / np.abs(x).max()) / counts
-    basis, root = np.column_stack([np.ones_like(x), x]), np.sqrt(counts * (gap > SINGULAR))
-    total = basis @ np.linalg.lstsq(basis * root[:, None], squares * root, rcond=1e-8)[0]
-    shared = 0.0
-    if codes is not None:
-        u, mass = solution.unscaled(solution.residuals), counts * w
-        pairs = np.square(np.bincount(codes, mass)).sum() - mass @ w
-        if np.bincount(codes, counts).max() > 1:
-            products = np.square(np.bincount(codes, mass * u)).sum() - (mass * w) @ u**2
-            shared = max(float(products / pairs), 0.0)
-    floor = _FLOOR * np.average(squares, weights=counts)
-    return KnownErrors(np.maximum(total - shared * w, floor) / w, shared)
+# A standard error that is too small by this factor makes a 95% interval cover 81%.
+_FAR = 1.5
 
 
 def _links(model: Model) -> int:
     """Return how many levels of the largest absorbed factor link the clusters' scores."""
-    effects, codes = model.solution.effects, _codes(model)
+    effects, codes = model.solution.effects, cluster_codes(model)
     if effects is None:
         return 0
     sampling = model.solution.weights_of("sampling") is not None
@@ -80,18 +51,29 @@ def _links(model: Model) -> int:
     return 0 if drops_out else int(effects.largest.shape[1])
 
 
-def _needs_links(method: Method, clustered: bool) -> bool:
-    return method.dof in (*WILD, "Satterthwaite") or (clustered and method.dof == "IK")
+def _size(model: Model, errors: ErrorModel) -> Size:
+    traced = ["Satterthwaite"]
+    if model.n_clusters is not None:
+        traced.append("IK")
+    if errors.known is None:
+        traced.append("oracle")
+    solution = model.solution
+    columns = len(solution.full_data)
+    return Size(solution.nobs, columns, _links(model), model.n_clusters, tuple(traced))
+
+
+def _needs_links(method: Method, size: Size) -> bool:
+    return method.dof in (*WILD, *size.traced)
 
 
 class FixedDesign:
     """A fit's geometry, worked out once by the fit's own sandwiches, and errors to go with it."""
 
     def __init__(
-        self, model: Model, position: int, errors: KnownErrors, methods: Sequence[Method]
+        self, model: Model, position: int, errors: ErrorModel, methods: Sequence[Method]
     ) -> None:
-        solution, codes = model.solution, _codes(model)
-        counts, w = _scales(solution)
+        solution, codes = model.solution, cluster_codes(model)
+        counts, w = copies_and_weights(solution)
         order = np.arange(len(w)) if codes is None else np.argsort(codes, kind="stable")
         # A row of frequency weight w is w rows, each with an error of its own.
         self.rows = rows = np.repeat(order, counts[order].astype(np.int64))
@@ -104,13 +86,13 @@ class FixedDesign:
         q, factor = spread(solution.full_data[:-1]), None
         if solution.effects:
             factor = solution.effects.largest[rows].multiply(shrink[:, None]).tocsr()
-            if _links(model) and any(_needs_links(m, codes is not None) for m in methods):
-                if n * _links(model) > _MAX_CELLS:
-                    raise FastSandwichError(
-                        f"Simulating IK, Satterthwaite or the bootstrap needs the "
-                        f"{_links(model):,} absorbed levels as dummies on {n:,} rows, beyond the "
-                        f"limit of {_MAX_CELLS:,} levels x rows. Leave those methods out."
-                    )
+            size = _size(model, errors)
+            if size.links and any(_needs_links(method, size) for method in methods):
+                limits.RESAMPLING_NUMBERS.check(
+                    n * size.links,
+                    f"Dummies for the {size.links:,} absorbed levels",
+                    f"Leave out the methods that need them: {listing([*size.traced, *WILD])}.",
+                )
                 q, factor = plain(np.vstack([q, factor.T.toarray()])), None
 
         loading, row_weights, dofs = solution.loadings[[position]], {}, {}
@@ -121,14 +103,16 @@ class FixedDesign:
             a = np.sqrt(sandwich.scale) * sandwich.row_weights(loading)
             row_weights[estimator.name] = spread(a)
             for method in methods:
-                fixed = method.dof in ("BM", "oracle") or (method.dof == "IK" and codes is None)
-                if fixed and method.vcov == estimator.name:
-                    rule = errors if method.dof == "oracle" else "BM"
-                    dofs[method] = matched_dof(sandwich, loading, rule)
+                if method.vcov != estimator.name:
+                    continue
+                if method.dof == "BM" or (method.dof == "IK" and codes is None):
+                    dofs[method] = matched_dof(sandwich, loading, "BM")
+                elif method.dof == "oracle" and errors.known is not None:
+                    dofs[method] = matched_dof(sandwich, loading, errors.known)
         arms = None
         if any(m.vcov == "Neyman" or m.dof == "Welch" for m in methods):
             arms = two_arms(solution, "Neyman or Welch")[None, rows]
-        variance = (np.asarray(errors.variance, dtype=float) * w)[None, rows]
+        variance = errors.variance[None, rows]
         self.geometry = Geometry(
             q=q[None],
             influence=spread(loading @ solution.q),
@@ -139,10 +123,14 @@ class FixedDesign:
             arms=arms,
             working=np.ones(n) if solution.weights_of("sampling") is None else w[rows] / w.mean(),
             variance=variance,
-            z=np.sqrt(errors.cluster_variance * w[rows]),
+            z=errors.shock[rows],
             factor=factor,
             dofs=dofs,
         )
+        for method in methods:
+            if method.dof == "oracle":
+                # It needs no residuals, and is the same in every replication.
+                dofs[method] = replicated_dof(self.geometry, method, np.empty((0, n)))
         self._sd = np.sqrt(variance)
 
     def __call__(self, rng: np.random.Generator, reps: int) -> Batch:
@@ -155,26 +143,13 @@ class FixedDesign:
         return g, errors
 
 
-def _cost(model: Model, method: Method, wild_draws: int) -> float:
-    """Return roughly the multiplications that the method adds to a replication."""
-    n, k = model.solution.nobs, len(model.solution.full_data) - 1 + _links(model)
-    groups = model.n_clusters or n
-    if method.dof in WILD:
-        per_draw = k * groups / 2 + k * k + 20
-        return 4 * n * k + wild_draws * per_draw * (1 if method.dof == "wild" else 3)
-    if method.dof == "Satterthwaite":
-        return n * (4 * k * k + 40 * k)
-    if _needs_links(method, model.n_clusters is not None):
-        # IK's three traces are taken once, and shared among the replications.
-        return n * k * (2 + 6 * k / _FEWEST_REPS)
-    return 4 * n
-
-
-def _default_methods(model: Model, wild_draws: int) -> tuple[list[Method], list[Method]]:
+def _default_methods(
+    model: Model, size: Size, wild_draws: int
+) -> tuple[list[Method], list[Method]]:
     """Return the paper's rows and the fit's own method; apart, those too slow for a default."""
-    solution, clustered = model.solution, model.n_clusters is not None
+    clustered = model.n_clusters is not None
     try:
-        two_arms(solution, "Welch")
+        two_arms(model.solution, "Welch")
         rows = paper_methods(clustered, two_groups=True)
     except FastSandwichError:
         rows = paper_methods(clustered, two_groups=False)
@@ -183,10 +158,55 @@ def _default_methods(model: Model, wild_draws: int) -> tuple[list[Method], list[
     slow = [
         method
         for method in rows
-        if _needs_links(method, clustered)
-        and _cost(model, method, wild_draws) * _FEWEST_REPS > _BUDGET
+        if _needs_links(method, size)
+        and method_cost(size, method, wild_draws) * FEWEST_REPS > _BUDGET
     ]
     return [method for method in rows if method not in slow], slow
+
+
+def _affordable(size: Size, methods: list[Method], wild_draws: int, most: int) -> int:
+    """Return how many replications of these methods a few seconds allow."""
+    count = _BUDGET / replication_cost(size, methods, wild_draws)
+    return int(np.clip(round(count, -2), FEWEST_REPS, most))
+
+
+def _check_design(model: Model) -> None:
+    if len(model.design.clusters) > 1:
+        raise FastSandwichError(
+            "coverage() has no multiway form. Choose one clustering with using(cluster=...)."
+        )
+    solution = model.solution
+    if solution.weights_of("frequency") is not None:
+        limits.RESAMPLING_NUMBERS.check(
+            solution.nobs * len(solution.full_data),
+            f"The {solution.nobs:,} rows that the frequency weights stand for",
+            "Each needs an error of its own, so simulate a subsample.",
+        )
+
+
+def _choose_errors(model: Model, term: str, errors: KnownErrors | None) -> ErrorModel:
+    if errors is None:
+        return fitted_errors(model, term)
+    if isinstance(errors, KnownErrors):
+        return stated_errors(model, model.align(errors))
+    raise FastSandwichError(f"errors must be a KnownErrors or None; got {errors!r}.")
+
+
+def _compare_spreads(model: Model, term: str, errors: ErrorModel) -> str:
+    """Return the estimate's spread in the model and in the fit, and warn if they are far apart."""
+    position = model.position(term)
+    sd, se = estimate_sd(model, position, errors), model.se[position]
+    comparison = (
+        f"Under these errors the estimate has a standard deviation of {sd:.3g}; the fit's "
+        f"standard error is {se:.3g}."
+    )
+    if not sd / _FAR <= se <= sd * _FAR:
+        warn(
+            f"The simulated errors may not be like those of your data, so the coverage of {term!r} "
+            f"may mislead. {comparison} Either can be wrong where few rows or clusters carry the "
+            "term. Try other errors=KnownErrors(...), or a design of your own."
+        )
+    return comparison
 
 
 def fit_coverage(
@@ -215,44 +235,25 @@ def fit_coverage(
         level,
         seed,
     )
-    n, k = model.solution.nobs, len(model.solution.full_data)
-    if len(model.design.clusters) > 1:
-        raise FastSandwichError(
-            "coverage() has no multiway form. Choose one clustering with using(cluster=...)."
-        )
-    if model.solution.weights_of("frequency") is not None and n * k > _MAX_CELLS:
-        raise FastSandwichError(
-            f"The frequency weights stand for {n:,} rows, too many to draw an error for each. "
-            "Simulate a subsample."
-        )
-    if errors is None:
-        errors = estimate_errors(model, position)
-        origin = f"estimated from the residuals as a + b x^2 in {term!r} net of the other terms"
-    elif isinstance(errors, KnownErrors):
-        errors, origin = model.align(errors), "as given"
-    else:
-        raise FastSandwichError(f"errors must be a KnownErrors or None; got {errors!r}.")
-    if errors.cluster_variance and not clustered:
-        raise FastSandwichError("A cluster_variance in KnownErrors needs cluster=.")
-    variance = np.asarray(errors.variance, dtype=float)
-    note = f"Errors: normal, variance {variance.min():.3g} to {variance.max():.3g} ({origin})"
-    note += f", cluster variance {errors.cluster_variance:.3g}." if clustered else "."
-
+    _check_design(model)
+    error_model = _choose_errors(model, term, errors)
+    size = _size(model, error_model)
+    check_draws(size, plan.wild_draws)
     if methods is None:
-        chosen, slow = _default_methods(model, plan.wild_draws)
-        if slow:
-            names = ", ".join(f"{vcov} {dof}" for vcov, dof in slow)
-            note += f" Left out as slow at this size; methods= runs them: {names}."
+        chosen, slow = _default_methods(model, size, plan.wild_draws)
     else:
-        chosen = find_methods(methods, clustered)
-
-    def affordable(wild: bool, most: int) -> int:
-        costs = [_cost(model, m, plan.wild_draws) for m in chosen if (m.dof in WILD) == wild]
-        count = _BUDGET / (n * (30 + 2 * k) + sum(costs))
-        return int(np.clip(round(count, -2), _FEWEST_REPS, most))
-
+        chosen, slow = find_methods(methods, clustered), []
     if reps is None:
-        plan = replace(plan, reps=affordable(False, plan.reps))
+        analytic = [method for method in chosen if method.dof not in WILD]
+        plan = replace(plan, reps=_affordable(size, analytic, plan.wild_draws, plan.reps))
     if wild_reps is None:
-        plan = replace(plan, wild_reps=affordable(True, plan.wild_reps))
-    return run(FixedDesign(model, position, errors, chosen), 2 * n, chosen, plan, note)
+        wild = [method for method in chosen if method.dof in WILD]
+        plan = replace(plan, wild_reps=_affordable(size, wild, plan.wild_draws, plan.wild_reps))
+    check_limits(size, chosen, plan)
+
+    design = FixedDesign(model, position, error_model, chosen)
+    note = f"Errors: {error_model.description}. {_compare_spreads(model, term, error_model)}"
+    if slow:
+        names = ", ".join(f"{vcov} {dof}" for vcov, dof in slow)
+        note += f" Left out as slow at this size; methods= runs them: {names}."
+    return run(design, 2 * size.rows, chosen, plan, note)

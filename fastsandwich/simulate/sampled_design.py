@@ -12,12 +12,15 @@ from fastsandwich.errors import FastSandwichError
 from fastsandwich.groups import sort_rows
 from fastsandwich.kernels.replicate import factor_each
 from fastsandwich.simulate.batch import Batch, Geometry
+from fastsandwich.simulate.cost import Size, check_limits
 from fastsandwich.simulate.designs import Design, Sample
-from fastsandwich.simulate.loop import Plan, run
+from fastsandwich.simulate.loop import run
 from fastsandwich.simulate.methods import Method, Pair, find_methods, paper_methods
+from fastsandwich.simulate.plan import Plan
 from fastsandwich.variance.sandwich import inverse_power
 from fastsandwich.variance.table import SCALES, Counts, Estimator
 
+# As in `fit`, a column is collinear if the earlier ones leave less than this share of its length.
 _COLLINEAR = 1e-7
 
 
@@ -179,6 +182,9 @@ def coverage(
         chosen = [m for m in rows if m.dof != "oracle" or pilot.variance is not None]
     else:
         chosen = find_methods(methods, clustered)
+    n, k = pilot.x.shape[1:]
+    n_clusters = len(pd.unique(np.asarray(pilot.clusters))) if clustered else None
+    check_limits(Size(n, k + 1, links=0, clusters=n_clusters, traced=()), chosen, plan)
     return run(
         lambda rng, size: prepare(_draw(design, rng, size), chosen), pilot.x[0].size, chosen, plan
     )
