@@ -14,7 +14,9 @@ class FootnotedTable(pd.DataFrame):
         return pd.DataFrame(self, copy=True)
 
     def __repr__(self) -> str:
-        return f"{self._shown()!r}\n{textwrap.fill(self.attrs.get('note', ''), 80)}"
+        # Every column is shown: to fit a narrow terminal, pandas would drop the p values.
+        rows = self._shown().to_string(max_rows=pd.get_option("display.max_rows"))
+        return f"{rows}\n{textwrap.fill(self.attrs.get('note', ''), 80)}"
 
     def _repr_html_(self) -> str | None:
         rows = self._shown()._repr_html_()
