@@ -72,6 +72,10 @@ def test_row_names_do_not_shift_the_columns(tmp_path):
     assert frame.to_dict("list") == {"y": [5, 7, 9], "x": [6, 8, 1]}
 
 
+def test_one_column_beside_pandas_index(tmp_path):
+    assert_frame_equal(read(tmp_path, CLEAN[["n"]].to_csv()), CLEAN[["n"]])
+
+
 def test_a_doubtful_mark_needs_the_flag(tmp_path):
     text = "a;b\n1.234;1\n2.500;2\n"
     with pytest.raises(fs.FastSandwichError, match="--decimal"):
@@ -128,6 +132,7 @@ def strict():
         (["a", "..", "#REF!"], ["a", "..", None]),
         (["New\u00a0York", "\u202fNew York\u00a0"], ["New York", "New York"]),
         (["TRUE", "", "false"], [1, None, 0]),
+        (["１２．５", "3"], [12.5, 3]),
         (["007", "010"], [7, 10]),
         (["1.0", "1", "03"], [1, 1, 3]),
         (["Inf", '"1,000.5"'], [np.inf, 1000.5]),
@@ -143,6 +148,7 @@ def test_cells(tmp_path, strict, cells, values):
     [
         "Title\r\ra,b\r1,2\r4,5\r",
         ",a,b\r0,1,2\r1,4,5\r",
+        ",Title\na,b\n1,2\n4,5\n",
         "a,b\r\n1,2\r4,5\n\x1a",
         "a,b\n1,2\n4,5\n,\n,\nData from database: WDI,\nLast Updated: 07/01/2024,\n",
         "a,b\n1,2\n4,5\n\nFigures are provisional\n",
@@ -210,6 +216,8 @@ def outcome(tmp_path, content, columns):
         ("a,10,20", "b,3,seven", "'x': '20'"),
         ("a,10,20", "b,3,202400000000000001\nc,4,", "'x': 202400000000000001"),
         ("a,10,1", "b,3,01", "--text x"),
+        ("a,10,-9", "b,3,01\nb,3,1", "--text x"),
+        ("a,10,2", "b,3,1.1\nb,3,1.10", "--text x"),
         ("a,07,1", "b,3,01", "--text x"),
         ("a, 10, 1", "b, 3, 01", "--text x"),
         ('a,10,"1.1"', 'b,3,"1.10"', "--text x"),

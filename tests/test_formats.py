@@ -115,6 +115,11 @@ def test_a_workbooks_errors_and_notes(tmp_path):
     assert_equal(found, expected)
 
 
+def test_a_workbooks_totals_are_announced(tmp_path):
+    with pytest.warns(fs.FastSandwichWarning, match="total"):
+        fs.read_table(workbook(tmp_path, [["g", "y"], ["a", 1], ["Total", 1]]), columns=["y"])
+
+
 @pytest.mark.parametrize("ids", [["01", "1"], ["1.1", "1.10"], ["01", 1]])
 def test_ids_in_text_cells(tmp_path, ids):
     path = workbook(tmp_path, [["id", "y"], [ids[0], 1], [ids[1], 2]])

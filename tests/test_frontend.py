@@ -160,7 +160,9 @@ def test_dates_are_not_dummies_in_any_library(d):
     assert_same(fs.fit("y ~ I(day.dt.year - 1970)", pl.from_pandas(d)), fs.fit("y ~ f", d))
 
 
-@pytest.mark.parametrize("cells", [["5%", "15%"], ["$5.00", "$15.00"], ["5 €", "9 €"], "01:"])
+@pytest.mark.parametrize(
+    "cells", [["5%", "15%"], ["$5.00", "$15.00"], ["5 €", "9 €"], "01:", ["(2.5)", "3"]]
+)
 def test_a_few_amounts_are_not_categories(d, cells):
     d["v"] = np.resize(list(cells), len(d))
     with pytest.raises(fs.FastSandwichError, match=r"wrap .* in C\(\)"):
@@ -168,10 +170,15 @@ def test_a_few_amounts_are_not_categories(d, cells):
     assert len(fs.fit("y ~ C(v)", d).coef) == len(cells)
 
 
+def test_a_column_of_lists(d):
+    with pytest.raises(fs.FastSandwichError, match="one value in each row"):
+        fs.fit("y ~ v", d.assign(v=[[1, 2]] * len(d)))
+
+
 def test_index_levels_serve_as_columns(d):
     indexed = d.set_index(["g", "f", "w"])
     options = {"cluster": "g", "weights": "w"}
-    for formula in ("y ~ x + f", "y ~ x | f"):
+    for formula in ("y ~ x + f", "y ~ x | f", "y ~ C(f) + I(x * f)"):
         assert_same(fs.fit(formula, indexed, **options), fs.fit(formula, d, **options))
     assert_same(fs.fit("y ~ x", indexed).using(cluster="g"), fs.fit("y ~ x", d, cluster="g"))
     assert_same(fs.fit("y ~ .", indexed), fs.fit("y ~ x + s + b", d))

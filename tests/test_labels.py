@@ -63,6 +63,13 @@ def objects(columns):
     return pd.DataFrame(columns | {"g": pd.Series(columns["g"], dtype=object)})
 
 
+def nullable(columns):
+    first = columns["g"][1]
+    huge = isinstance(first, int) and first >= 2**63
+    kind = None if not huge else "UInt64" if first < 2**64 else object
+    return objects(columns).assign(g=pd.array(columns["g"], kind))
+
+
 def assert_same_as_plain(d, data, uses=USES):
     for formula, cluster in uses:
         found, expected = (fs.fit(formula, x, cluster=cluster) for x in (data, d[1:]))
@@ -74,7 +81,8 @@ FRAMES = {
     "dict": lambda columns: columns,
     "objects": objects,
     "categorical": lambda columns: objects(columns).astype({"g": "category"}),
-    "nullable": lambda columns: objects(columns).assign(g=pd.array(columns["g"])),
+    "nullable": nullable,
+    "index": lambda columns: objects(columns).set_index("g"),
     "arrow-backed": lambda columns: arrow(columns).to_pandas(types_mapper=pd.ArrowDtype),
     "pyarrow": arrow,
     "polars": lambda columns: pl.from_arrow(arrow(columns)),
@@ -124,7 +132,7 @@ def test_in_any_file(d, tmp_path, name, file):
 
 @pytest.mark.parametrize("name", ["18 digits", "unsigned", "long and short", "25 digits"])
 def test_on_dask(d, name):
-    frame = FRAMES["nullable"](relabelled(d, name))
+    frame = nullable(relabelled(d, name))
     with dask.config.set({"dataframe.convert-string": False}):
         assert_same_as_plain(d, dd.from_pandas(frame, npartitions=3), USES[:3])
 

@@ -22,6 +22,7 @@ class _ChangedTable(Table):
     """Stands for a frame whose rows are no longer those that statsmodels fitted."""
 
     def vector(self, values: Any, what: str) -> pd.Series:
+        # A series taken from the frame has its changed labels. The response is the model's own.
         if isinstance(values, pd.Series) and what != "y":
             self.column(what)
         return super().vector(values, what)
@@ -133,28 +134,22 @@ def design_from_statsmodels(results: Any, *, cluster: Any, weights: Any, missing
             f"The statsmodels result has cov_type={results.cov_type!r}, but its groups are not "
             "carried over, so the rows count as independent. Pass cluster= to keep them."
         )
-    labels, frame = model.data.row_labels, getattr(model.data, "frame", None)
+    labels = model.data.row_labels
+    frame: Any = getattr(model.data, "frame", None)
     lost = getattr(model.data, "missing_row_idx", None)
     n = len(model.endog) + (0 if lost is None else len(lost))
     rows = np.setdiff1d(np.arange(n), [] if lost is None else lost)
-    table: Table
-    if isinstance(frame, pd.DataFrame):
-        found = _rows_of_frame(frame, labels, rows, n)
-        if found is not None and _holds_fitted_rows(results, frame, found):
-            table, n, rows = Table(frame), len(frame), found
-        else:
-            cluster = _cut_to_fitted(cluster, rows, n)
-            table, n, rows = (
-                _ChangedTable(pd.DataFrame(index=labels)),
-                len(rows),
-                np.arange(len(rows)),
-            )
+    has_frame = isinstance(frame, pd.DataFrame)
+    found = _rows_of_frame(frame, labels, rows, n) if has_frame else None
+    if found is not None and _holds_fitted_rows(results, frame, found):
+        table, n, rows = Table(frame), len(frame), found
     elif labels is None:
         table = Table(pd.DataFrame(index=range(n)), labelled=False)
     else:
         # statsmodels has not kept the dropped rows' labels, so the table lacks those rows.
         cluster = _cut_to_fitted(cluster, rows, n)
-        table, n, rows = Table(pd.DataFrame(index=labels)), len(labels), np.arange(len(labels))
+        table = (_ChangedTable if has_frame else Table)(pd.DataFrame(index=labels))
+        n, rows = len(labels), np.arange(len(labels))
 
     def lay(values: Any) -> Any:
         """Put values for the fitted rows back among all the rows, the others missing."""
@@ -163,12 +158,10 @@ def design_from_statsmodels(results: Any, *, cluster: Any, weights: Any, missing
         if np.ndim(values) == 2:
             return pd.DataFrame(values, rows).reindex(range(n)).to_numpy()
         column = as_series(values).set_axis(rows)
-        # As nullable integers, labels do not pass through floats.
-        return (
-            (column.convert_dtypes() if column.dtype.kind in "iu" else column)
-            .reindex(range(n))
-            .array
-        )
+        if column.dtype.kind in "iu":
+            # As nullable integers, labels do not pass through floats.
+            column = column.convert_dtypes()
+        return column.reindex(range(n)).array
 
     return design_from_arrays(
         pd.Series(lay(model.endog), table.index, name=model.endog_names),

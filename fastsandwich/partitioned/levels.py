@@ -89,7 +89,7 @@ def positions(labels: pd.Index, among: pd.Index) -> Codes:
         if _floats_hold(labels) and _floats_hold(among):
             labels, among = labels.astype(float), among.astype(float)
         elif labels.inferred_type in _NUMBERS_OR_TEXT:
-            labels, among = respelt(_as_objects(labels), among, "a factor"), _as_objects(among)
+            labels, among = respelt(_as_objects(labels), among, None), _as_objects(among)
     return among.get_indexer(labels).astype(np.int64, copy=False)
 
 

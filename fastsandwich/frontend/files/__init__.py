@@ -18,7 +18,7 @@ from fastsandwich.frontend.files.request import Pick, Request
 
 # What the libraries raise for a file that is absent, damaged, locked or too large.
 _FAULTS = (
-    *(OSError, ValueError, EOFError, LookupError, MemoryError, RuntimeError),
+    *(OSError, ValueError, EOFError, LookupError, MemoryError, OverflowError, RuntimeError),
     *(csv.Error, struct.error, zlib.error, lzma.LZMAError, zipfile.BadZipFile),
 )
 

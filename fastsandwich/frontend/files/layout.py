@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import chain
 
 from fastsandwich.errors import FastSandwichError, warn
 from fastsandwich.frontend.files.numerals import is_number
@@ -30,7 +31,8 @@ def find_header(rows: Sequence[Row]) -> int:
     for i, row in enumerate(rows):
         comment = bool(row) and row[0].startswith("# ")
         # pandas leaves the cell above its index empty, which is half of a table of one column.
-        unnamed_index = len(row) == 2 and not row[0].strip() and filled[i] == 1
+        unnamed_index = len(row) == 2 and filled[i] == 1 and not row[0].strip()
+        unnamed_index = unnamed_index and any(map(is_number, chain(*rows[i + 1 : i + 2])))
         if len(row) < width or comment or (2 * filled[i] <= fullest and not unnamed_index):
             continue
         numeric = [is_number(cell) for cell in row if cell.strip()]

@@ -18,7 +18,7 @@ from fastsandwich.frontend.files.layout import (
     is_blank,
     usual_width,
 )
-from fastsandwich.frontend.files.text import LINE_CURE, Text
+from fastsandwich.frontend.files.text import LINE_CURE, PIECE_BYTES, Text
 
 # Enough for the titles and some rows, however narrow or wide the table is.
 _TOP_BYTES, _TOP_LINES = 32_768, 20
@@ -50,6 +50,10 @@ class Layout:
     def point_is_usual(self) -> bool:
         """Whether 1.250 is a fraction for want of other evidence. Semicolons suggest it is not."""
         return self.sep != ";"
+
+    def top_cells(self, position: int) -> set[str]:
+        """Return the distinct cells at the top of a column."""
+        return {row[position].strip() for row in self.top if position < len(row)}
 
     def body(self) -> Iterator[bytes]:
         """Yield the rows between the header and the footer, in pieces of whole lines."""
@@ -124,7 +128,9 @@ def _first_lines(text: Text) -> tuple[list[str], bool]:
     lines: list[str] = []
     size = 0
     for line in chain.from_iterable(map(io.BytesIO, text.pieces())):
-        if size > _TOP_BYTES and len(lines) >= _TOP_LINES:
+        # Of huge lines, a header and two rows must do.
+        enough = _TOP_LINES if size < PIECE_BYTES else 3
+        if size > _TOP_BYTES and len(lines) >= enough:
             return lines, False
         lines.append((line if lines else line.removeprefix(codecs.BOM_UTF8)).decode())
         size += len(line)

@@ -10,6 +10,8 @@ from fastsandwich.frontend.frames.marks import SIGNS
 
 _GAPS = " \u00a0\u202f\u2009'\u2019"
 _SIGN = re.compile(f"[{SIGNS}]")
+# As East Asian keyboards type them.
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－％", "0123456789.,-%")
 
 
 def _pattern(point: str, comma: str) -> re.Pattern[str]:
@@ -29,6 +31,8 @@ def is_number(cell: str) -> bool:
 
 def numerals_of(cells: Sequence[str]) -> Sequence[str] | None:
     """Return the cells less the one sign that they may all have, or None unless all are numbers."""
+    if not "".join(cells).isascii():
+        cells = [cell.translate(_FULL_WIDTH) for cell in cells]
     if cells and (found := _SIGN.search(cells[0])):
         sign = re.escape(found[0])
         amount = re.compile(rf"([-+\u2212]?){sign} ?(.+)|(.+?) ?{sign}")

@@ -20,14 +20,15 @@ def read_stata(stream: IO[bytes], request: Request) -> pd.DataFrame:
     """Read a .dta file. A year in the format %ty is a number."""
     with pd.read_stata(stream, iterator=True, convert_categoricals=False) as reader:
         frame = reader.read(columns=request.pick(list(reader.variable_labels())))
-    if dated := [name for name, column in frame.items() if column.dtype.kind == "M"]:
+    kinds = {name: pd.api.types.infer_dtype(column) for name, column in frame.items()}
+    if dated := [name for name, kind in kinds.items() if kind.startswith("datetime")]:
         # pandas does not tell the formats. Under %ty alone is the stored number the date's year.
         stream.seek(0)
         stored = pd.read_stata(
             stream, columns=dated, convert_dates=False, convert_categoricals=False
         )
         for name, numbers in stored.items():
-            if (frame[name].dt.year == numbers)[numbers.notna()].all():
+            if (numbers == pd.DatetimeIndex(frame[name]).year)[numbers.notna()].all():
                 frame[name] = numbers
     return _empty_as_missing(frame)
 

@@ -1,7 +1,9 @@
 """Count the zeros that pandas drops from numbers, and that may tell two IDs apart."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,12 +16,13 @@ _ZERO = ord("0")
 _BLOCK = 262_144
 # As in 12.10 or 3.100. A longer fraction is a measurement.
 ID_DECIMALS = 3
-LEADING_ZERO = re.compile("^0[0-9]")
 
 
-def trailing_zero(point: str) -> re.Pattern[str]:
-    """Return the pattern of a short fraction that ends as 1.10 does."""
-    return re.compile(rf"[{point}][0-9]{{1,{ID_DECIMALS - 1}}}0(?![0-9])")
+class Zeros(NamedTuple):
+    """A kind of zero, as it is found in a cell and as it is counted in a file's lines."""
+
+    pattern: re.Pattern[str]
+    count_in: Callable[[bytes], int]
 
 
 def _blocks(lines: bytes) -> Iterator[Bytes]:
@@ -35,8 +38,7 @@ def _digits(block: Bytes) -> Mask:
     return block - np.uint8(_ZERO) < 10
 
 
-def count_leading_zeros(lines: bytes, openers: str) -> int:
-    """Return how many cells begin as 01 does. `openers` are what can stand before a cell."""
+def _count_leading(lines: bytes, openers: str) -> int:
     count = 0
     present = [opener for opener in openers.encode() if opener in lines]
     for block in _blocks(lines):
@@ -49,8 +51,7 @@ def count_leading_zeros(lines: bytes, openers: str) -> int:
     return count
 
 
-def count_trailing_zeros(lines: bytes, point: str) -> int:
-    """Return how often `trailing_zero` matches."""
+def _count_trailing(lines: bytes, point: str) -> int:
     count = 0
     for block in _blocks(lines):
         digits = _digits(block)
@@ -61,3 +62,14 @@ def count_trailing_zeros(lines: bytes, point: str) -> int:
             fraction = fraction[:-1] & digits[place - 1 : -1]
             count += int(np.count_nonzero(fraction[:-1] & last_zero[place:]))
     return count
+
+
+def leading_zeros(openers: str) -> Zeros:
+    """Return the zeros of cells such as 01. `openers` are what can stand before a cell."""
+    return Zeros(re.compile("^0[0-9]"), partial(_count_leading, openers=openers))
+
+
+def trailing_zeros(point: str) -> Zeros:
+    """Return the zeros that end a short fraction, such as 1.10."""
+    pattern = re.compile(rf"[{point}][0-9]{{1,{ID_DECIMALS - 1}}}0(?![0-9])")
+    return Zeros(pattern, partial(_count_trailing, point=point))

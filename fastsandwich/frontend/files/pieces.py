@@ -3,7 +3,7 @@
 import io
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Set
+from collections.abc import Callable, Collection, Iterator, Set
 from contextlib import suppress
 from dataclasses import dataclass
 from threading import Lock
@@ -15,6 +15,10 @@ import pandas as pd
 from fastsandwich import threads
 from fastsandwich.arrays import Mask
 from fastsandwich.frontend.files.lines import Layout
+from fastsandwich.frontend.files.padding import Zeros
+
+# As pandas' decimal mark, this leaves every cell with a point or a comma as text.
+NO_POINT = "\x01"
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Plan:
     texts: Set[int]
     point: str  # the numbers' decimal mark
     missing: Collection[str]  # the numbers' marks for a missing value
-    counters: Mapping[str, Callable[[bytes], int]]  # what to count in the bytes on the way
+    counted: Collection[Zeros]
 
 
 class Parsed(NamedTuple):
@@ -33,15 +37,15 @@ class Parsed(NamedTuple):
 
     frame: pd.DataFrame  # the planned columns, named by position
     filled_elsewhere: Mask  # the rows that have a cell in another column
-    counts: Counter[str]  # what each of the plan's counters found
+    counts: Counter[Zeros]
 
 
 def _has_quote_after_space(piece: bytes) -> bool:
     if b'"' not in piece:
         return False
-    # NumPy finds one byte several times as fast as Python finds two.
+    # NumPy finds a pair of bytes several times as fast as `in` does.
     codes = np.frombuffer(piece, np.uint8)
-    return bool((codes[np.flatnonzero(codes[1:] == ord('"'))] == ord(" ")).any())
+    return bool(((codes[:-1] == ord(" ")) & (codes[1:] == ord('"'))).any())
 
 
 def _parse(piece: bytes, layout: Layout, plan: Plan, lengths_checked: bool = False) -> Parsed:
@@ -79,7 +83,7 @@ def _parse(piece: bytes, layout: Layout, plan: Plan, lengths_checked: bool = Fal
         if position >= named and cells.any():
             raise pd.errors.ParserError("A row has more cells than the header.")
         filled |= cells
-    counts = Counter({name: count(lines) for name, count in plan.counters.items()})
+    counts = Counter({zeros: zeros.count_in(lines) for zeros in plan.counted})
     return Parsed(frame[used] if unused else frame, filled, counts)
 
 
@@ -113,7 +117,7 @@ def parse(layout: Layout, plan: Plan) -> Parsed:
         parts = _map_on_pool(lambda piece: _parse(piece, layout, plan), layout.body())
         frames, filled, counts = zip(*parts, strict=True)
         frame = pd.concat(frames, ignore_index=True)
-        return Parsed(frame, np.concatenate(filled), sum(counts, Counter[str]()))
+        return Parsed(frame, np.concatenate(filled), sum(counts, Counter[Zeros]()))
     # A piece may have ended inside a cell of several lines.
     whole = b"".join(layout.body())
     try:

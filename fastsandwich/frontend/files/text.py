@@ -134,5 +134,8 @@ class Text:
 def _checked(piece: bytes) -> bytes:
     # pandas would end a cell at a zero, silently.
     if b"\0" in piece:
-        raise not_text()
+        raise FastSandwichError(
+            "The file holds a zero byte, so it is a binary file or damaged text. Export the table "
+            "again, as CSV or Parquet."
+        )
     return piece

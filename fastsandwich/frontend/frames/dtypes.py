@@ -12,11 +12,12 @@ from fastsandwich.arrays import Codes, Mask, Vector
 from fastsandwich.errors import FastSandwichError, listing, warn
 from fastsandwich.frontend.design import Grouping
 from fastsandwich.frontend.frames.marks import MISSING_NUMBER, SIGNS
-from fastsandwich.frontend.frames.spellings import respelt
+from fastsandwich.frontend.frames.spellings import called, respelt
 
 # From here on, neighbouring whole numbers share one float.
 FLOAT_LIMIT = 2**53
 _AMOUNT = re.compile(rf"[-+({SIGNS}\s]*[0-9.,][0-9.,\s]*[{SIGNS})]?")
+_OWED = re.compile(r"\([0-9.,]+\)|[0-9.,]+-")
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 # So many rows nearly always hold each of some hundred labels, and take microseconds to look at.
 _GLANCE_ROWS = 4_096
@@ -133,8 +134,16 @@ def reject_mistyped(column: pd.Series, what: str) -> None:
     """Raise for dates, and for text that is numeric but for a few cells."""
     if column.dtype.kind in "mMc":
         raise _dates_error(what, column.dtype)
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        reject_numeric_text(column.value_counts(), what)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    if column.dtype == object and not all(map(pd.api.types.is_hashable, column.head(_GLANCE_ROWS))):
+        raise FastSandwichError(f"{what} holds lists or the like. Give it one value in each row.")
+    reject_numeric_text(column.value_counts(), what)
+
+
+def _stands_for_number(cell: str) -> bool:
+    """Return whether the cell marks a missing number, or is a negative one as in accounts."""
+    return cell in MISSING_NUMBER or _OWED.fullmatch(cell) is not None
 
 
 def reject_numeric_text(counts: pd.Series, what: str) -> None:
@@ -145,8 +154,8 @@ def reject_numeric_text(counts: pd.Series, what: str) -> None:
     stray = pd.isna(pd.to_numeric(cells.astype(object), errors="coerce"))
     # Up to a fifth of the rows or of the values are slips; more, and the column is categories.
     few = counts[stray].sum() <= max(0.2 * counts.sum(), 1) or stray.mean() < 0.2
-    only_marks = not stray.all() and cells[stray].isin(MISSING_NUMBER).all()
-    if stray.any() and (only_marks or (few and (~stray).sum() > 2)):
+    no_words = not stray.all() and all(map(_stands_for_number, cells[stray]))
+    if stray.any() and (no_words or (few and (~stray).sum() > 2)):
         raise FastSandwichError(
             f"{what} is text, though numeric but for {counts[stray].sum():,} cells: "
             f"{listing(counts.index[stray], 5)}. Mend them or make them missing, or wrap the "
@@ -188,7 +197,7 @@ def _warn_if_rounded(labels: pd.Index, name: object) -> None:
     values = labels.to_numpy()
     if (np.spacing(np.abs(values[np.isfinite(values)])) > 1).any():
         warn(
-            f"The labels of {name or 'a factor'!r} are floats too large to hold every digit, so "
+            f"The labels of {called(name)} are floats too large to hold every digit, so "
             "different IDs may have merged. Load them as whole numbers (dtype 'Int64') or as text."
         )
 
@@ -199,7 +208,7 @@ def _merge_spellings(codes: Codes, labels: pd.Index, name: object) -> tuple[Code
     if len(merged) == len(labels):
         return codes, labels
     warn(
-        f"{name or 'A factor'!r} holds some labels both as numbers and as text, such as 1 and "
+        f"Some labels of {called(name)} occur both as numbers and as text, such as 1 and "
         "'1'. Each such pair counts as one label. Give the column one type with astype()."
     )
     return np.append(positions, -1)[codes], merged
@@ -234,7 +243,7 @@ def label_codes(column: pd.Series) -> tuple[Codes, pd.Index]:
         codes, labels = pd.factorize(column, sort=True)
     except TypeError as error:
         raise FastSandwichError(
-            f"The labels of {column.name!r} cannot be sorted ({error}). Give them one type."
+            f"The labels of {called(column.name)} cannot be sorted ({error}). Give them one type."
         ) from error
     codes, labels = codes.astype(np.int64, copy=False), pd.Index(labels)
     if labels.dtype.kind == "f":

@@ -11,6 +11,11 @@ from fastsandwich.errors import FastSandwichError, listing
 _DIGITS = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
 
+def called(name: object) -> str:
+    """Return how a message refers to a column of labels, which may have no name."""
+    return "a factor" if name is None else repr(name)
+
+
 def _value(text: str) -> Decimal | float:
     """Return the number that a reader would have made of the text: exact if it is whole."""
     exact = Decimal(text)
@@ -28,7 +33,7 @@ def respelt(labels: pd.Index, among: pd.Index, name: object) -> pd.Index:
         found = spellings.get(label, {label})  # type: ignore[call-overload]
         if len(found) > 1:
             raise FastSandwichError(
-                f"The number {label} among the labels of {name!r} may stand for any of "
+                f"The number {label} among the labels of {called(name)} may stand for any of "
                 f"{listing(sorted(found))}. Read the column as text throughout, with --text "
                 "(in Python, text= or astype)."
             )
