@@ -176,11 +176,28 @@ def test_a_number_that_two_labels_spell(tmp_path, capsys):
 
 
 def test_ordered_categories_that_differ_between_files(d, tmp_path, capsys):
-    d = d.assign(g=d.g.map("g{}".format))
+    # With most columns unused, Dask joins the files into one partition.
+    d = d.assign(g=d.g.map("g{}".format), **dict.fromkeys("abcdefhijk", 0.0))
     for i, part in enumerate([d[:20], d[20:]]):
         ordered = pd.Categorical(part.g, part.g.unique()[::-1], ordered=True)
         part.assign(g=ordered).to_parquet(tmp_path / f"{i}.parquet")
     assert_folder_agrees(capsys, tmp_path, d, [*USES, ("y ~ x + g", None)])
+
+
+def test_a_folder_keeps_the_order_that_its_files_share(d, tmp_path, capsys):
+    d = d.assign(g=pd.cut(d.g, 3, labels=["low", "middle", "high"]), **dict.fromkeys("abcdef", 0.0))
+    for i, part in enumerate([d[:20], d[20:]]):
+        part.to_parquet(tmp_path / f"{i}.parquet")
+    for formula in ("y ~ g", "y ~ C(g)", "y ~ I(g > 'low')"):
+        assert main(["fit", formula, str(tmp_path), "--format", "csv"]) == 0
+        found = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0)
+        assert found.estimate.to_dict() == pytest.approx(fs.fit(formula, d).coef.to_dict())
+
+
+def test_marks_for_a_parquet_folder_are_refused(d, tmp_path, capsys):
+    d.to_parquet(tmp_path / "0.parquet")
+    assert main(["fit", "y ~ x", str(tmp_path), "--na=-99"]) == 2
+    assert "--subset" in capsys.readouterr().err
 
 
 def test_a_folders_unnamed_index_is_no_column(d, tmp_path, capsys):

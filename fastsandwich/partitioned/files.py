@@ -74,12 +74,19 @@ def _read_on_worker(path: str, options: dict[str, Any], names: Sequence[str]) ->
     return frame
 
 
-def _read_parquet(paths: list[str]) -> Any:
+def _read_parquet(paths: list[str], pick: Pick) -> Any:
     # Without nullable types, long IDs would be floats in each partition that lacks one.
     exact = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
     frame = dd.read_parquet(paths, index=False, arrow_to_pandas={"types_mapper": exact.get})
     # pandas stores an index without a name under such a one, and `y ~ .` must not regress on it.
-    return frame[[name for name in frame.columns if not name.startswith("__index_level_")]]
+    names = [name for name in frame.columns if not name.startswith("__index_level_")]
+    ordered = {name for name in names if getattr(frame.dtypes[name], "ordered", False)}
+    if not ordered or ordered.isdisjoint(needed := pick(names)) or not set(needed) <= set(names):
+        return frame[names]
+    # Dask's optimiser joins small files, and pandas refuses to join ordered categories that differ.
+    selected = frame[list(needed)].simplify()
+    parts = selected.to_delayed(optimize_graph=False)
+    return dd.from_delayed(parts, meta=selected._meta, verify_meta=False)
 
 
 def _frame(source: str, pick: Pick, options: dict[str, Any], remote: bool) -> Any:
@@ -91,7 +98,12 @@ def _frame(source: str, pick: Pick, options: dict[str, Any], remote: bool) -> An
                 f"Beside the Parquet files are others: {shown}. Choose one kind with a pattern "
                 "such as '*.parquet'."
             )
-        return _read_parquet(paths)
+        if options.get("na"):
+            raise FastSandwichError(
+                "--na is not applied to a folder of Parquet files. Leave those rows out with "
+                "--subset."
+            )
+        return _read_parquet(paths, pick)
     columns = list(pick(_names(paths[0], options)))
     read = _read_on_worker if remote else _read_file
     # Each file settles its own types, and the fit checks that they agree.
@@ -113,8 +125,8 @@ def _connect(address: str) -> Any:
 def opened(source: str, pick: Pick, options: dict[str, Any], address: str | None) -> Iterator[Any]:
     """Yield the files as a Dask frame, with the scheduler at `address` active if there is one.
 
-    `pick` and `options` are for text files, as in `read_table`. A pass reads the files later, so
-    their errors are worded here.
+    `pick` and `options` are as in `read_table`; `options` are for text files. A pass reads the
+    files later, so their errors are worded here.
     """
     try:
         frame = _frame(source, pick, options, remote=address is not None)
