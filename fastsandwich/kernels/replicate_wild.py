@@ -12,7 +12,7 @@ from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.kernels import kernel
 from fastsandwich.kernels.clusters import segment_sums
 from fastsandwich.kernels.lanes import LANES
-from fastsandwich.kernels.wild import CANCELLED, ROUNDED, fill_curves, rademacher_forms
+from fastsandwich.kernels.wild import fill_curves, rademacher_forms, rounding_floors
 from fastsandwich.kernels.wild_set import LEAST_SIZE, TIE, count_above, edges_beyond
 
 # Of an end of an interval, in standard errors. It is far below the Monte Carlo error of a median.
@@ -75,24 +75,6 @@ def _fill_forms(
 
 
 @kernel
-def _floors(b: Matrix, z: Matrix, c: Vector, loading: Vector, direct: Mask) -> tuple[float, float]:
-    """Return the squared numerator and the variance that rounding alone could make."""
-    all_b = all_z = own_products = expanded = 0.0
-    for s in range(len(c)):
-        b_squares = z_squares = 0.0
-        for j in range(len(b)):
-            b_squares += b[j, s] ** 2
-            z_squares += z[j, s] ** 2
-        all_b, all_z = all_b + b_squares, all_z + z_squares
-        own_products += b_squares * z_squares
-        expanded += 0.0 if direct[s] else c[s] ** 2
-    numerator = 0.0
-    for j in range(len(loading)):
-        numerator += ROUNDED**2 * loading[j] ** 2 * all_z
-    return numerator, ROUNDED**2 * max(all_b * all_z - own_products, 0.0) + CANCELLED * expanded
-
-
-@kernel
 def _covariances(
     x: Matrix, other: Matrix, k: int, n_direct: int, squares: float, out: Vector
 ) -> None:
@@ -137,10 +119,12 @@ def draw_curves(
         if r == g:
             segment_sums(q[g], a[g], starts, b)
             _expanded_gram(b, direct[g], gram)
+            loading_squares = 0.0
             for j in range(k):
                 loading[j] = 0.0
                 for i in range(q.shape[2]):
                     loading[j] += q[g, j, i] * influence[g, i]
+                loading_squares += loading[j] ** 2
             n_direct = 0
             for s in range(n_clusters):
                 n_direct += int(direct[g, s])
@@ -151,7 +135,8 @@ def draw_curves(
             segment_sums(q[g], e, starts, z)
             segment_sums(a[g : g + 1], e, starts, c[i : i + 1])
             _fill_forms(b, z, c[i], gram, direct[g], i == 0, forms)
-            numerator_floors[i], variance_floors[i] = _floors(b, z, c[i], loading, direct[g])
+            numerator_floor, variance_floors[i] = rounding_floors(b.T, z.T, c[i], direct[g])
+            numerator_floors[i] = loading_squares * numerator_floor
             rademacher_forms(forms, key, 0 if enumerated else r * draws, enumerated, x[i])
             for d in range(draws):
                 numerator = 0.0

@@ -8,16 +8,16 @@ import math
 
 import numpy as np
 
-from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.kernels import kernel
 from fastsandwich.kernels.lanes import LANES, sum_lanes
 from fastsandwich.kernels.random import random_word
 
 # A difference of squares is zero below this share of the squares: some hundreds of roundings.
-CANCELLED = 1e-13
+_CANCELLED = 1e-13
 # A sum of products is zero below this share of its factors' lengths. It leaves room for a basis
 # that has lost four digits to collinear columns.
-ROUNDED = 1e-12
+_ROUNDED = 1e-12
 
 
 @kernel
@@ -79,6 +79,28 @@ def add_products(x: Matrix, products: Codes, factors: Vector, out: Matrix) -> No
 
 
 @kernel
+def rounding_floors(b: Matrix, z: Matrix, c: Vector, direct: Mask) -> tuple[float, float]:
+    """Return the squared numerator and the variance that rounding alone could give a series.
+
+    The letters are those of `wild.sums`, for a loading of length one. A score is a sum of the
+    b_s'z_t of the other clusters t, each rounded relative to |b_s||z_t|. The clusters that are not
+    `direct` add the rounding of their expansion, which is relative to Σ c_s².
+    """
+    all_b = all_z = own_products = expanded = 0.0
+    for s in range(len(c)):
+        b_squares = z_squares = 0.0
+        for j in range(b.shape[1]):
+            b_squares += b[s, j] ** 2
+            z_squares += z[s, j] ** 2
+        all_b += b_squares
+        all_z += z_squares
+        own_products += b_squares * z_squares
+        expanded += 0.0 if direct[s] else c[s] ** 2
+    products = max(all_b * all_z - own_products, 0.0)
+    return _ROUNDED**2 * all_z, _ROUNDED**2 * products + _CANCELLED * expanded
+
+
+@kernel
 def fill_curves(
     x: Matrix, covariances: Matrix, numerator_floors: Vector, variance_floors: Vector, out: Matrix
 ) -> None:
@@ -113,9 +135,9 @@ def fill_t_stars(curves: Matrix, t: float, out: Vector) -> None:
         constant, slope = curves[0, d], curves[1, d] * t
         squares = curves[2, d] + curves[4, d] * t * t
         numerator, variance = constant + slope, squares + curves[3, d] * t
-        if variance > CANCELLED * squares:
+        if variance > _CANCELLED * squares:
             out[d] = numerator / math.sqrt(variance)
-        elif numerator**2 <= CANCELLED * (constant**2 + slope**2):
+        elif numerator**2 <= _CANCELLED * (constant**2 + slope**2):
             out[d] = 0.0
         else:
             out[d] = numerator * math.inf
@@ -138,8 +160,8 @@ def fill_f_stars(
             for j in range(i + 1):
                 v[j, i] = covariances[i * (i + 1) // 2 + j, d]
             numerators[i] = x[d, i]
-            numerator_floor[i] = numerator_floors[i] + CANCELLED * numerators[i] ** 2
-            variance_floor[i] = variance_floors[i] + CANCELLED * v[i, i]
+            numerator_floor[i] = numerator_floors[i] + _CANCELLED * numerators[i] ** 2
+            variance_floor[i] = variance_floors[i] + _CANCELLED * v[i, i]
         total = 0.0
         for i in range(q):
             if v[i, i] <= variance_floor[i]:

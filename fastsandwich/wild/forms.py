@@ -15,7 +15,8 @@ import numpy as np
 
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.kernels.lanes import LANES
-from fastsandwich.kernels.wild import CANCELLED, ROUNDED
+from fastsandwich.kernels.wild import rounding_floors
+from fastsandwich.progress import progress
 from fastsandwich.wild.sums import Series
 
 # The signs of this many clusters agree, and let their scores cancel, once in 30,000 draws.
@@ -106,9 +107,9 @@ def direct_clusters(series: list[Series], n_contrasts: int) -> Mask:
     n_clusters, width = series[0].z.shape
     if n_clusters * len(series) <= _expanded_forms(n_contrasts, len(series) // n_contrasts, width):
         return np.ones(n_clusters, dtype=bool)
-    c = np.array([one.c for one in series])
     if n_clusters <= _CAN_ALL_AGREE and any(map(_far_from_null, series)):
         return np.ones(n_clusters, dtype=bool)
+    c = np.array([one.c for one in series])
     taken_by_fit = np.array([np.einsum("sj,sj->s", one.b, one.z) for one in series])
     return np.asarray(spoil_expansion(c, c - taken_by_fit).any(axis=0))
 
@@ -128,7 +129,7 @@ def linear_forms(series: list[Series], n_contrasts: int) -> Forms:
         expand = _expand_one_contrast if n_contrasts == 1 else _expand_one_error
         expand(layout, series, c, direct)
     layout.add_forms(np.zeros((len(direct), -layout.width % LANES)))
-    floors = np.array([_floors(one, expanded) for one, expanded in zip(series, c, strict=True)])
+    floors = np.array([_floors(one, direct) for one in series])
     numerator_floors, variance_floors = floors.T.copy()
     return Forms(
         linear=np.ascontiguousarray(np.hstack(layout.blocks)),
@@ -186,19 +187,17 @@ def _expand_one_error(layout: _Layout, series: list[Series], c: list[Vector], di
     axes = _principal_axes(bs)
     bs, z = [b @ axes for b in bs], series[0].z @ axes
     delta = layout.add_forms(z)
-    for entry, (i, j) in enumerate(_entries(len(series))):
-        eta = z @ (bs[j].T @ bs[i]) - c[i][:, None] * bs[j] - c[j][:, None] * bs[i]
-        layout.add_product(entry, delta, layout.add_forms(eta))
+    entries = _entries(len(series))
+    with progress(len(entries), "pairs of restrictions") as advance:
+        for entry, (i, j) in enumerate(entries):
+            eta = z @ (bs[j].T @ bs[i]) - c[i][:, None] * bs[j] - c[j][:, None] * bs[i]
+            layout.add_product(entry, delta, layout.add_forms(eta))
+            advance(1)
 
 
-def _floors(series: Series, expanded_c: Vector) -> tuple[float, float]:
-    """Return the squared numerator and the variance that rounding alone could make."""
-    b_squares = np.einsum("sj,sj->s", series.b, series.b)
-    z_squares = np.einsum("sj,sj->s", series.z, series.z)
+def _floors(series: Series, direct: Mask) -> tuple[float, float]:
+    """Return the squared numerator and the variance that are zero up to rounding."""
+    numerator, variance = rounding_floors(series.b, series.z, series.c, direct)
     # As for the fit's own standard errors, a few times the error of one residual.
     from_residuals = (4 * series.noise) ** 2
-    # A score is a sum of the b_s'z_t of the other clusters t, each rounded relative to |b_s||z_t|.
-    from_products = ROUNDED**2 * (b_squares * (z_squares.sum() - z_squares)).sum()
-    from_expansion = CANCELLED * np.square(expanded_c).sum()
-    numerator = from_residuals + ROUNDED**2 * z_squares.sum()
-    return numerator, from_residuals + from_products + from_expansion
+    return numerator + from_residuals, variance + from_residuals
