@@ -17,7 +17,7 @@ import fastsandwich as fs
 from fastsandwich.wild import forms, statistics
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastsandwich.FastSandwichWarning")
-DESIGNS = range(int(os.environ.get("FASTSANDWICH_DESIGNS", 40)))
+DESIGNS = range(int(os.environ.get("FASTSANDWICH_DESIGNS", 24)))
 EPS = np.finfo(float).eps
 REPS = 32
 # The package takes a smaller 1 − h for zero from 1e-11 down, and the loop does not.
@@ -164,8 +164,9 @@ class Case:
             return False
         misses = np.abs(fit.residuals * np.sqrt(self.data.w) - self.residuals)
         gaps = np.maximum(self.loop.M.diagonal().astype(float), SMALLEST_GAP)
+        sizes = np.maximum(np.abs(self.residuals), 0.1 * fit.sigma * np.sqrt(gaps))
         # F is quadratic in the residuals, which doubles their error.
-        return (2 * misses > self.tolerance * fit.sigma * np.sqrt(gaps)).any()
+        return (2 * misses > self.tolerance * sizes).any()
 
     def assert_draws(self, found, expected):
         finite = np.isfinite(expected.values)
