@@ -15,6 +15,7 @@ from threading import Lock, local
 from typing import Any, TypeVar
 
 from fastsandwich.errors import FastSandwichError
+from fastsandwich.progress import progress
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -85,6 +86,7 @@ class _SerialBlas:
                 self._libraries = ThreadpoolController().select(user_api="blas")
             if not self._callers:
                 self._limit = self._libraries.limit(limits=1)
+                self._give_up_control()
             self._callers += 1
 
     def __exit__(self, *_: object) -> None:
@@ -92,6 +94,15 @@ class _SerialBlas:
             self._callers -= 1
             if not self._callers:
                 self._limit.restore_original_limits()
+                self._give_up_control()
+
+    def _give_up_control(self) -> None:
+        """Let other threads set limits: the last caller to leave may not be the first who came.
+
+        threadpoolctl heeds only the thread that set a limit, until that thread leaves a `with`.
+        """
+        with self._libraries.limit(limits=None):
+            pass
 
 
 @lru_cache(maxsize=1)
@@ -114,17 +125,15 @@ def _take(waiting: deque[Task]) -> Task | None:
         return None
 
 
-def run(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
-    """Return `work(task)` for each task, in order. A single task skips the pool."""
-    # The pool's own threads work alone: one that waited on the pool could wait for itself.
-    if len(tasks) < 2 or thread_count() == 1 or getattr(_this_thread, "alone", False):
-        return [work(task) for task in tasks]
-    waiting, outcomes = deque(enumerate(tasks)), {}
+def _run_on_pool(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
+    waiting = deque(enumerate(tasks))
+    outcomes = {}
 
     def drain() -> None:
         try:
-            while task := _take(waiting):
-                outcomes[task[0]] = work(task[1])
+            while numbered := _take(waiting):
+                position, task = numbered
+                outcomes[position] = work(task)
         finally:
             # After an error or Ctrl-C, the other threads stop too.
             waiting.clear()
@@ -140,10 +149,47 @@ def run(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]
     return [outcomes[i] for i in range(len(tasks))]
 
 
-def spans(total: int, least: int, most: int = 16) -> list[tuple[int, int]]:
-    """Cut range(total) into at most `most` equal (start, stop) spans of at least `least`."""
-    if total < 2 * least:
-        return [(0, total)]
-    count = min(most, total // max(least, 1))
+def run(
+    work: Callable[[Task], Outcome], tasks: Sequence[Task], unit: str | None = None
+) -> list[Outcome]:
+    """Return `work(task)` for each task, in order. A single task skips the pool.
+
+    With a `unit`, which says what a task is, a long run shows a progress bar.
+    """
+    # The pool's own threads work alone: one that waited on the pool could wait for itself.
+    if len(tasks) < 2 or getattr(_this_thread, "alone", False):
+        return [work(task) for task in tasks]
+    if unit is None:
+        return _run_on_pool(work, tasks) if thread_count() > 1 else [work(task) for task in tasks]
+    with progress(len(tasks), unit) as advance:
+
+        def counted(task: Task) -> Outcome:
+            outcome = work(task)
+            advance(1)
+            return outcome
+
+        return run(counted, tasks)
+
+
+def total(work: Callable[[Task], Any], tasks: Sequence[Task], unit: str) -> Any:
+    """Return the sum of `work(task)`, added in order, holding few of the terms at once."""
+    if len(tasks) == 1:
+        return work(tasks[0])
+    # Enough tasks in a round that the wait for the slowest is a small part of it.
+    step = 4 * thread_count()
+    running = None
+    with progress(len(tasks), unit) as advance:
+        for first in range(0, len(tasks), step):
+            for term in run(work, tasks[first : first + step]):
+                running = term if running is None else running + term
+                advance(1)
+    return running
+
+
+def spans(length: int, least: int, most: int = 16) -> list[tuple[int, int]]:
+    """Cut range(length) into at most `most` equal (start, stop) spans of at least `least`."""
+    if length < 2 * least:
+        return [(0, length)]
+    count = min(most, length // max(least, 1))
     count = max(1, count - count % 2)
-    return [(total * i // count, total * (i + 1) // count) for i in range(count)]
+    return [(length * i // count, length * (i + 1) // count) for i in range(count)]
