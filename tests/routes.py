@@ -1,0 +1,2 @@
+ROUTES={"usual":[]}
+def force(r,m): pass

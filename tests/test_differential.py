@@ -1,0 +1,178 @@
+"""Random hard designs against the n × n formulas in extended precision.
+
+The designs cross the weights, absorbed effects, cluster shapes and leverages below. Each is
+checked under every estimator and dof rule, on every route that large data would take. A quick part
+runs by default; FASTSANDWICH_DESIGNS=3000 runs the whole cross product.
+"""
+
+import os
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+from extended import EXTENDED, SINGULAR, Extended
+from numpy.testing import assert_allclose
+from routes import ROUTES, force
+
+import fastsandwich as fs
+
+pytestmark = [
+    pytest.mark.skipif(not EXTENDED, reason="long doubles are doubles on this processor"),
+    pytest.mark.filterwarnings("ignore::fastsandwich.FastSandwichWarning"),
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+]
+
+WEIGHTS = [
+    (None, None),
+    ("frequency", "counts"),
+    *product(["analytic", "sampling"], ["mild", "eight orders", "one row", "one cluster"]),
+]
+EFFECTS = ["", "firm", "year", "firm + year", "firm + state:half", "firm + state:half + year"]
+EFFECTS += ["firm[t] + year", "firm[[t]]", "year[t, s] + firm"]
+CLUSTERS = [None, "state", "firm", "year", "lopsided", "pair"]
+# What gives the high leverage, and the eigenvalue of I − P_ss to aim for.
+LEVERAGES = [(None, 1), ("row", 1e-5), ("row", 1e-9), ("cluster", 1e-9), ("treated", 0)]
+CROSS = list(product(WEIGHTS, EFFECTS, CLUSTERS, LEVERAGES))
+SEEDS = np.random.default_rng(0).permutation(len(CROSS))
+SEEDS = SEEDS[: int(os.environ.get("FASTSANDWICH_DESIGNS", 60))].tolist()
+
+# Doubles hold an ordinary design's results to a few digits short of their last. A weight ratio of
+# 1e8, or a leverage within 1e-9 of one, costs eight or nine digits of the sixteen.
+ORDINARY, EXTREME = 1e-9, 1e-6
+
+
+class Case(NamedTuple):
+    data: pd.DataFrame
+    formula: str
+    options: dict
+    oracle: Extended
+    tolerance: float
+
+
+def draw_panel(rng):
+    """Firms in states, unbalanced, with a firm of one row, in no order."""
+    firm = np.repeat(np.arange(10), [1, *rng.integers(4, 8, 9)])
+    n = len(firm)
+    data = pd.DataFrame({"firm": firm, "state": firm % 5, "year": rng.permutation(n) % 4})
+    data["half"], data["pair"] = rng.integers(2, size=n), rng.permutation(n) // 2
+    data["lopsided"] = np.where(rng.random(n) < 0.4, 0, rng.integers(1, 9, n))
+    data["t"], data["s"] = 2000.0 + rng.permutation(n) % 12, rng.normal(size=n)
+    data["x"], data["z"] = rng.lognormal(size=n), rng.normal(size=n) + data["state"]
+    data["noise"] = rng.normal(size=5)[data["state"]] + rng.normal(size=n) * (1 + data["half"])
+    data["variance"] = rng.lognormal(size=n)
+    return data.sample(frac=1, random_state=rng).reset_index(drop=True)
+
+
+def draw_weights(rng, spread, first_cluster):
+    n = len(first_cluster)
+    if spread == "counts":
+        return rng.integers(1, 3, n).astype(float)
+    if spread == "eight orders":
+        return 10 ** rng.uniform(0, 8, n)
+    heavy = {"mild": False, "one row": np.arange(n) == 1, "one cluster": first_cluster}[spread]
+    return rng.uniform(0.5, 2, n) * np.where(heavy, 5e7, 1.0)
+
+
+def written_out(data, effects):
+    """Return the columns that the absorbed effects stand for."""
+    columns = [np.empty((len(data), 0))]
+    for effect in filter(None, effects.split(" + ")):
+        name, _, slopes = effect.partition("[")
+        dummies = pd.get_dummies(data.groupby(name.split(":")).ngroup()).to_numpy(float)
+        if not slopes.startswith("["):
+            columns.append(dummies)
+        for slope in filter(None, slopes.strip("[]").split(", ")):
+            columns.append(dummies * data[[slope]].to_numpy())
+    return np.hstack(columns)
+
+
+@lru_cache(maxsize=1)
+def make_case(seed):
+    (kind, spread), effects, cluster, (cause, gap) = CROSS[seed]
+    for attempt in range(100):
+        rng = np.random.default_rng([seed, attempt])
+        data = draw_panel(rng)
+        labels = data[cluster].to_numpy() if cluster else None
+        first_cluster = np.arange(len(data)) < 3 if labels is None else labels == labels[0]
+        weights = kind and draw_weights(rng, spread, first_cluster)
+        if cause == "treated":
+            data["z"] *= first_cluster if cluster else data.index == 0
+        raised = {"row": data.index == 0, "cluster": first_cluster}.get(cause)
+        for _ in range(1 if raised is None else 3):
+            data["y"] = 0.5 * data["x"] + data["noise"]
+            X = data[["x", "z"]].to_numpy()
+            spanned = written_out(data, effects)
+            if effects in ("", "firm[[t]]"):
+                X = np.column_stack([np.ones(len(X)), X])
+            oracle = Extended(data["y"].to_numpy(), X, spanned, labels, weights, kind)
+            least = float(oracle.gaps[oracle.gaps > SINGULAR / 1e9].min())
+            fitted = data.copy()
+            if raised is not None:
+                data.loc[raised, "x"] *= np.clip(np.sqrt(least / (2 * gap)), 1, 1e5)
+        # Between rounding error and 1e-9 it is a matter of convention what counts as singular.
+        if least >= 1e-9 and well_posed(oracle, X, spanned):
+            break
+    else:
+        pytest.skip("this combination leaves a regressor unidentified")
+    options = {"cluster": cluster, "weights": kind and "w", "weight_type": kind}
+    extreme = least < 1e-4 or spread not in (None, "counts", "mild")
+    formula = "y ~ x + z" + (f" | {effects}" if effects else "")
+    return Case(fitted.assign(w=weights), formula, options, oracle, EXTREME if extreme else ORDINARY)
+
+
+def well_posed(oracle, X, spanned):
+    """Whether no regressor is near the tolerance for collinearity, or has a variance of zero."""
+    lengths = np.linalg.norm((X[oracle.rows] * oracle.root[:, None]).astype(float), axis=0)
+    inflation = lengths * np.linalg.norm(oracle.L.astype(float), axis=1)
+    if not inflation.max() < 1e6:
+        return False
+    return (np.diag(oracle.vcov("CR0")) > 1e-16 * np.diag(oracle.vcov("classical"))).all()
+
+
+def methods(case, known):
+    if case.options["cluster"]:
+        return product(["CR0", "CR1", "CR1S", "CR2", "CR3", "CV3"], ["BM", "IK", known])
+    estimators = ["HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5"]
+    return product(estimators, ["BM", "Satterthwaite", known])
+
+
+def assert_agrees(found, expected, tolerance, what):
+    assert_allclose(found, np.asarray(expected, float), tolerance, equal_nan=False, err_msg=what)
+
+
+def check(fit, case, pairs):
+    oracle, tolerance = case.oracle, case.tolerance
+    slopes = [len(oracle.coef) - 2, len(oracle.coef) - 1]
+    classical = np.sqrt(np.diag(oracle.vcov("classical")))
+    assert fit.df_resid == oracle.n - oracle.k
+    assert_agrees(fit.using(vcov="classical").se, classical, tolerance, "classical")
+    assert_allclose((fit.coef - oracle.coef.astype(float)) / classical, 0, atol=tolerance)
+    for vcov, rule in pairs:
+        other = fit.using(vcov=vcov, dof=rule if isinstance(rule, str) else fs.KnownErrors(*rule))
+        what = f"{vcov}, {rule if isinstance(rule, str) else 'known errors'}"
+        covariance = oracle.vcov(vcov)
+        se = np.sqrt(np.diag(covariance))
+        assert_agrees(other.se, se, tolerance, f"se: {what}")
+        assert_agrees(other.dof, oracle.dof(vcov, rule), tolerance, f"dof: {what}")
+        # A joint test loses the digits that its two estimates have in common.
+        correlation = covariance[-1, -2] / se[-1] / se[-2]
+        if 1 - correlation**2 < 1e-3:
+            continue
+        wald = oracle.wald(vcov, slopes)
+        assert_agrees(other.wald(["x", "z"], test="chi2").statistic, wald, 30 * tolerance, what)
+        with np.errstate(invalid="ignore"):
+            eta = oracle.wishart_dof(vcov, rule, slopes)
+        if eta > 1.001:
+            assert_agrees(other.wald(["x", "z"]).dof_den + 1, eta, tolerance, f"HTZ: {what}")
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("seed", SEEDS, ids=lambda seed: f"{seed} {CROSS[seed]}", scope="module")
+def test_every_method_on_every_route(seed, route, monkeypatch):
+    case = make_case(seed)
+    force(route, monkeypatch)
+    known = (case.data["variance"].to_numpy(), 0.5 if case.options["cluster"] else 0.0)
+    check(fs.fit(case.formula, case.data, **case.options), case, methods(case, known))
