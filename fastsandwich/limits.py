@@ -36,6 +36,8 @@ def _rounded(size: float) -> str:
 # Formulas and files.
 # A dense factorisation of more columns takes minutes, and its k x k arrays gigabytes.
 COLUMNS = Limit(5_000, "columns")
+# Interactions of a hundred variables make 5,050 terms; twenty crossed in full, a million.
+TERMS = Limit(20_000, "terms")
 # 8 GB of dummies.
 DUMMY_CELLS = Limit(1_000_000_000, "numbers")
 # Python's compiler recurses once for each operation that is nested in another.
@@ -46,6 +48,10 @@ LINE_BYTES = Limit(50_000_000, "bytes")
 # Variances and degrees of freedom.
 # Each further clustering doubles the passes over the rows.
 CLUSTERINGS = Limit(8, "clusterings")
+# Their dense equations take about a minute to decompose at this size.
+CROSSING_LEVELS = Limit(5_000, "absorbed levels beside the largest factor")
+# Even a chain of levels, the weakest connection there is, takes under a hundred.
+ITERATIONS = Limit(20_000, "iterations")
 # 3.2 GB: the working arrays of one step.
 WORKING_NUMBERS = Limit(400_000_000, "numbers")
 # A few minutes on two cores.

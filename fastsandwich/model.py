@@ -1,5 +1,6 @@
 """A solved design under one choice of variance and degrees of freedom."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -8,22 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastsandwich.arrays import Matrix, Vector
-from fastsandwich.distribution.rules import (
-    KnownErrors,
-    Rule,
-    find_rule,
-    joint_dof,
-    matched_dof,
-    two_arms,
-)
+from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.distribution.dof import choose_sums, matched_dof
+from fastsandwich.distribution.rules import KnownErrors, Rule, find_rule, two_arms
+from fastsandwich.distribution.traces import Sums
 from fastsandwich.errors import FastSandwichError, check_level, listing, unknown, warn
+from fastsandwich.estimation.effects.factor import Absorbed
 from fastsandwich.estimation.least_squares import Solution
-from fastsandwich.estimation.weights import make_weights
-from fastsandwich.frontend.design import Design
+from fastsandwich.estimation.weights import find_convention, make_weights
+from fastsandwich.frontend.design import Design, Grouping
+from fastsandwich.groups import Groups
 from fastsandwich.variance.covariance import Variance
+from fastsandwich.variance.estimate import estimate_variance
 from fastsandwich.variance.sandwich import Sandwich
 from fastsandwich.variance.table import find_estimator
+
+# Solves the real rows of a fit that was solved on compressed ones.
+RealRows = Callable[[], tuple[Design, Solution]]
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,16 @@ class Model:
     """The numbers behind a `Fit`. Arrays here cover the kept columns alone."""
 
     def __init__(
-        self, design: Design, solution: Solution, choices: Choices, variance: Variance | None = None
+        self,
+        design: Design,
+        solution: Solution,
+        choices: Choices,
+        real_rows: RealRows | None = None,
+        variance: Variance | None = None,
     ) -> None:
         self.design, self.solution, self.choices = design, solution, choices
+        self._real_rows = real_rows
+        self._sums: dict[Rule, Sums] = {}
         self.level = check_level(choices.level)
         ways = len(design.clusters)
         self.estimator = find_estimator(choices.vcov, ways)
@@ -64,11 +73,19 @@ class Model:
         self.se = variance.errors(solution.loadings)
 
     def _estimate_variance(self) -> Variance:
-        return Variance(self.solution, self.estimator, [g.codes for g in self.design.clusters])
+        return estimate_variance(self.solution, self.estimator, self.clusterings)
+
+    @property
+    def clusterings(self) -> list[Groups]:
+        """Each clustering of the solution's rows."""
+        return [groups_of(grouping) for grouping in self.design.clusters]
+
+    def _solved_on_rows(self) -> tuple[Design, Solution]:
+        return self._real_rows() if self._real_rows else (self.design, self.solution)
 
     def on_rows(self, what: str, cure: str = "Fit") -> "Model":
         """Return the model solved on the real rows, or raise that `what` needs them in memory."""
-        return self
+        return Model(*self._real_rows(), self.choices) if self._real_rows else self
 
     def residual_quartiles(self) -> tuple[float, ...] | None:
         """Return the residuals' extremes and quartiles, where they are in memory."""
@@ -76,7 +93,7 @@ class Model:
 
     def by_row(self, name: str) -> Any:
         """Return the `residuals`, `fitted` values or `leverage` of the rows in use."""
-        return row_series(self.design, self.solution, name)
+        return row_series(*self._solved_on_rows(), name)
 
     @property
     def sandwich(self) -> Sandwich | None:
@@ -142,21 +159,23 @@ class Model:
         if (count := self.counted_dof()) is not None:
             return np.full(len(loadings), count)
         dof, live = se.copy(), np.isfinite(se).nonzero()[0]
-        dof[live] = self._matched_dof(loadings.take(live, axis=0))
+        if len(live):
+            dof[live] = matched_dof(self.sums(self.rule), loadings.take(live, axis=0))
         return dof
 
-    def _matched_dof(self, loadings: Matrix) -> Vector:
+    def _make_sums(self, rule: Rule) -> Sums:
         assert self.sandwich is not None
-        return matched_dof(self.sandwich, loadings, self.rule)
+        return choose_sums(self.sandwich, rule)
 
-    def joint_dof(self, unit: Matrix, rule: Rule) -> float:
-        """Return the Wishart dof of orthonormal loadings together."""
-        assert self.sandwich is not None
-        return joint_dof(self.sandwich, unit, rule)
+    def sums(self, rule: Rule) -> Sums:
+        """Return the sums behind the sandwich's dof under a rule."""
+        if rule not in self._sums:
+            self._sums[rule] = self._make_sums(rule)
+        return self._sums[rule]
 
     @cached_property
     def dof(self) -> Vector:
-        """Each coefficient's dof. All k cost O(nk³), so they wait until they are asked for."""
+        """Each coefficient's dof. They can cost more than the fit, so they wait to be read."""
         return self.dof_of(self.solution.loadings, self.se)
 
     def cautions(self, loadings: Matrix, se: Vector, labels: Any) -> list[str]:
@@ -178,6 +197,11 @@ class Model:
                 f"The variance of {listing(resting)} cannot be estimated properly: it "
                 f"rests on {cause}. That part is left out, so the standard error is too small."
             )
+        if replaced := list(compress(labels, self.variance.replaced(loadings))):
+            notes.append(
+                f"The multiway variance of {listing(replaced)} is not positive, so the largest "
+                "one-way variance is used. One of the clusterings may have too few clusters."
+            )
         if zero := list(compress(labels, np.isnan(se))):
             notes.append(
                 f"The estimated variance of {listing(zero)} is zero up to rounding, so the "
@@ -188,13 +212,7 @@ class Model:
     @cached_property
     def notes(self) -> list[str]:
         """The cautions on the table of coefficients."""
-        notes = self.cautions(self.solution.loadings, self.se, self.terms)
-        if self.variance.repaired:
-            notes.append(
-                "The multiway covariance had negative eigenvalues, which were set to zero. "
-                "One of the clusterings may have too few clusters."
-            )
-        return notes
+        return self.cautions(self.solution.loadings, self.se, self.terms)
 
     def using(self, changes: dict[str, Any]) -> "Model":
         """Return the model under other choices, on the same factorisation."""
@@ -209,26 +227,44 @@ class Model:
         return self._under(choices)
 
     def _under(self, choices: Choices) -> "Model":
-        return Model(self.design, self.solution, choices, self.variance)
+        if self._real_rows and isinstance(choices.dof, KnownErrors):
+            return Model(*self._real_rows(), choices)
+        return Model(self.design, self.solution, choices, self._real_rows, self.variance)
 
     def _reclustered(self, cluster: Any, choices: Choices) -> "Model":
-        return reclustered(self.design, self.solution, cluster, choices)
+        design, solution = self._solved_on_rows()
+        assert design.source is not None
+        clusters = () if cluster is None else design.source.clusters(cluster)
+        weighted = design.weights is not None
+        convention = find_convention(choices.weight_type, weighted, bool(clusters))
+        if convention is not type(solution.weights):
+            # The default convention has changed with the clustering. The scaled rows have not.
+            weights = make_weights(convention, design.weights, len(design.index))
+            solution = replace(solution, weights=weights)
+        return Model(replace(design, clusters=clusters), solution, choices)
 
     def warn_of_dropped(self) -> None:
         """Warn of the columns that were dropped as collinear."""
         if names := self.dropped:
-            others = "earlier columns" + " or the absorbed effects" * bool(self.design.absorbed)
+            others = "earlier columns"
+            if self.design.absorbed:
+                others += " or the absorbed effects"
             warn(f"Dropped {listing(names)}: collinear with {others}. The results there are NaN.")
 
 
-def reclustered(design: Design, solution: Solution, cluster: Any, choices: Choices) -> Model:
-    """Return the model of rows in memory under another clustering."""
-    assert design.source is not None
-    clusters = () if cluster is None else design.source.clusters(cluster)
-    weights = make_weights(design.weights, choices.weight_type, bool(clusters))
-    if weights and solution.weights and weights.kind != solution.weights.kind:
-        solution = replace(solution, weights=weights)
-    return Model(replace(design, clusters=clusters), solution, choices)
+def groups_of(grouping: Grouping) -> Groups:
+    """Return a grouping without its name and labels."""
+    return Groups(grouping.codes, len(grouping.labels))
+
+
+def absorbed_of(effects: Sequence[Grouping]) -> tuple[Absorbed, ...]:
+    """Return the absorbed factors without their names and labels."""
+    return tuple(Absorbed(groups_of(effect), effect.levels, effect.slopes) for effect in effects)
+
+
+def on_compressed(groupings: Sequence[Grouping], origins: Codes) -> tuple[Grouping, ...]:
+    """Return the groupings of compressed rows, each of which has the labels of its origin."""
+    return tuple(replace(grouping, codes=grouping.codes[origins]) for grouping in groupings)
 
 
 def row_series(design: Design, solution: Solution, name: str) -> pd.Series:
@@ -236,7 +272,7 @@ def row_series(design: Design, solution: Solution, name: str) -> pd.Series:
     if name == "leverage":
         values = solution.row_leverage.copy()
     else:
-        values = solution.unscaled(solution.residuals)
+        values = solution.weights.unscaled(solution.residuals)
     if name == "fitted":
         values = solution.response - values + (0.0 if design.offset is None else design.offset)
     return pd.Series(values, design.index.view(), name=name, copy=False)

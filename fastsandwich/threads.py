@@ -8,8 +8,9 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
+from math import inf
 from numbers import Integral
 from threading import Lock, local
 from typing import Any, TypeVar
@@ -19,6 +20,9 @@ from fastsandwich.progress import progress
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
+
+# OpenBLAS starts its threads for no product of matrices smaller than this.
+_THREADED_OPERATIONS = 250_000
 
 _this_thread = local()
 _chosen: int | None = None
@@ -110,11 +114,14 @@ def _serial_blas(process: int) -> _SerialBlas:
     return _SerialBlas()
 
 
-def serial_blas() -> _SerialBlas:
+def serial_blas(operations: float = inf) -> AbstractContextManager[None]:
     """Return the context for many small LAPACK calls, or for BLAS calls on our own threads.
 
-    BLAS's threads would spin against ours, and slow a small factorisation tenfold.
+    BLAS's threads would spin against ours, and slow a small factorisation tenfold. Where each call
+    is of few `operations` BLAS stays on one thread by itself, and the setting is left alone.
     """
+    if operations < _THREADED_OPERATIONS:
+        return nullcontext()
     return _serial_blas(os.getpid())
 
 

@@ -32,9 +32,7 @@ def data():
     ids=str,
     params=[
         (FORMULA, None),
-        (FORMULA, "sampling"),
         *[("y ~ x + z + treated | kind", kind) for kind in (None, "analytic", "frequency")],
-        ("y ~ x + z | g + kind", "sampling"),
     ],
 )
 def fits(request, data):

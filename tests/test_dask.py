@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import fastsandwich as fs
-from fastsandwich.partitioned import digest, recipe
+from fastsandwich import limits
+from fastsandwich.partitioned import recipe
 
 N = 900
 # An empty partition, one of a single row, one with fewer rows than columns, and two large ones.
@@ -278,7 +279,7 @@ def test_a_term_that_looks_across_rows_is_refused(data, term):
         ("y ~ I(x * NA)", {}, "No rows are left: of 900"),
         ("y ~ z.astype(str)", {}, "numbers stored as text"),
         ("y ~ x | z", {}, "Too few rows"),
-        ("y ~ x | firm:year:kind", {}, "at most 500 levels"),
+        ("y ~ x | firm:year:kind", {}, "absorbed levels, beyond the limit of 500"),
     ],
 )
 def test_bad_input(data, formula, options, message):
@@ -295,7 +296,7 @@ def test_what_needs_the_rows_raises(data):
 
 
 def test_too_many_clusters(data, monkeypatch):
-    monkeypatch.setattr(digest, "MAX_NUMBERS", 59 * 4 * 4)
+    monkeypatch.setattr(limits.DASK_NUMBERS, "most", 59 * 4 * 4)
     with pytest.raises(fs.FastSandwichError, match="60 or more clusters .* limit of 944"):
         fs.fit("y ~ x", cut(data), cluster="firm")
 

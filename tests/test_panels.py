@@ -10,8 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastsandwich as fs
-from fastsandwich.estimation import effects as absorb
-from fastsandwich.variance import lowrank
+from fastsandwich import limits
+from fastsandwich.estimation.effects import solvers
+from fastsandwich.variance.clusters import by_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastsandwich.FastSandwichWarning")
 REFERENCE = Path(__file__).parent / "reference"
@@ -187,24 +188,26 @@ def test_many_nested_levels_under_sampling_weights_equal_the_full_block(spread, 
     options = {"cluster": "state", "weights": "w"}
     with pytest.warns(fs.FastSandwichWarning, match="'z' cannot be estimated"):
         reduced = fs.fit("y ~ x + z | firm", d, **options)
-    monkeypatch.setattr(lowrank, "MANY_LEVELS", 10**6)
+    monkeypatch.setattr(by_rows, "FULL_ROWS", 10**6)
     assert_same(reduced, fs.fit("y ~ x + z | firm", d, **options))
 
 
 def test_iterative_demeaning_and_its_limits(monkeypatch):
     d, formula = panel(), "y ~ x + z | shift + firm"
     exact = fs.fit(formula, d, vcov="CR1S", cluster="state")
-    monkeypatch.setattr(absorb, "MAX_FURTHER_LEVELS", 5)
+    monkeypatch.setattr(solvers, "MOST_DIRECT_LEVELS", 5)
     assert_same(fs.fit(formula, d, vcov="CR1S", cluster="state"), exact)
+    monkeypatch.setattr(limits.CROSSING_LEVELS, "most", 5)
     with pytest.raises(fs.FastSandwichError, match="CR1S"):
         fs.fit(formula, d, cluster="state")
-    monkeypatch.setattr(absorb, "MAX_ITERATIONS", 2)
+    monkeypatch.setattr(solvers, "DIAGONAL_STEPS", 1)
+    monkeypatch.setattr(limits.ITERATIONS, "most", 2)
     with pytest.raises(fs.FastSandwichError, match="did not converge"):
         fs.fit(formula, d, vcov="HC1")
 
 
 def test_a_cubic_adjustment_is_refused(monkeypatch):
-    monkeypatch.setattr(lowrank, "MAX_WORK", 10)
+    monkeypatch.setattr(limits.OPERATIONS, "most", 10)
     with pytest.raises(fs.FastSandwichError, match="CRV1"):
         fs.fit("y ~ x | firm", panel(), cluster="year")
 
@@ -233,13 +236,8 @@ def test_one_restriction_is_the_t_test():
     )
 
 
-def test_multiway_repairs_and_refuses():
-    d = panel(3).assign(a=lambda d: d.index % 2, b=lambda d: d.index % 3)
-    with pytest.warns(fs.FastSandwichWarning, match="negative eigenvalues"):
-        r = fs.fit("y ~ x + z", d, cluster=["a", "b"], vcov="CR0")
-    a, b, both = (r.using(cluster=c).vcov for c in ("a", "b", d.index % 6))
-    values, vectors = np.linalg.eigh(a + b - both)
-    assert_allclose(r.vcov, vectors * np.maximum(values, 0) @ vectors.T, rtol=1e-8)
+def test_multiway_refuses_what_it_has_no_form_of():
+    r = fs.fit("y ~ x + z", panel(), cluster=["state", "year"])
     for call in (lambda: r.using(vcov="CR2"), lambda: r.using(dof="BM"), lambda: r.bootstrap("x")):
         with pytest.raises(fs.FastSandwichError, match="multiway"):
             call()

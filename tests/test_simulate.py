@@ -90,7 +90,7 @@ def own_fits(fit, data, methods, known):
     design = own_design.FixedDesign(
         model, model.position("x"), stated_errors(model, known), methods
     )
-    scaled = fit._model.solution.weights and fit._model.solution.weights.kind != "frequency"
+    scaled = fit._model.solution.weights.kind in ("analytic", "sampling")
     y = data.y.to_numpy() * (np.sqrt(data.w.to_numpy()) if scaled else 1)
     return Fits(design.geometry, y[None, design.rows].copy())
 

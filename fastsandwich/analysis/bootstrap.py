@@ -142,7 +142,7 @@ class _Tester:
             alternative=self.alternative,
             level=self.level,
             n_units=draws.n_clusters,
-            clustered=scheme.sandwich.clustered,
+            clustered=scheme.sandwich.clusters is not None,
             estimate=estimate,
             count_ties=self.count_ties,
             _pvalue_range=p_range,

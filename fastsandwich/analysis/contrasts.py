@@ -12,6 +12,7 @@ import pandas as pd
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.distribution.joint import TESTS, joint_test
 from fastsandwich.distribution.student import ALTERNATIVES, COLUMNS, t_tests
+from fastsandwich.distribution.traces import wishart_dof
 from fastsandwich.errors import FastSandwichError, check_level, choose, listing, warn
 from fastsandwich.frontend.formula.hypotheses import parse_hypotheses
 from fastsandwich.model import Model
@@ -83,7 +84,7 @@ def restrictions_test(
     elif model.sandwich is None:
         raise FastSandwichError("test='HTZ' needs a one-way HC or CR estimator. Use test='F'.")
     else:
-        dof = partial(model.joint_dof, rule="BM" if counted else model.rule)
+        dof = partial(wishart_dof, model.sums("BM" if counted else model.rule))
     loadings, gaps = weights @ model.solution.loadings, weights @ model.solution.coef - values
     outcome = joint_test(model.variance, loadings, gaps, test, dof, model.n_clusters)
     return Wald(*outcome, test, labels)

@@ -46,7 +46,7 @@ def diagnostics(model: Model, term: str) -> Diagnostics:
     if not clusters:
         model = model.on_rows("diagnostics without clusters", "Read `leverage`, or fit")
     measures = influence(
-        model.solution, clusters[0].codes if clusters else None, model.position(term)
+        model.solution, model.clusterings[0] if clusters else None, model.position(term)
     )
     index = clusters[0].labels.rename(clusters[0].name) if clusters else model.design.index
     squares = np.square(measures.partial_leverage) / (1 if clusters else measures.size)

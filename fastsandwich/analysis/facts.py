@@ -8,12 +8,11 @@ import pandas as pd
 from fastsandwich.analysis.contrasts import default_test, restrictions_test
 from fastsandwich.distribution.rules import COUNTED, MATCHED
 from fastsandwich.errors import FastSandwichError, listing
-from fastsandwich.estimation.weights import CONVENTIONS
 from fastsandwich.model import Model
 from fastsandwich.report.facts import Facts, Overall
 
-# HTZ's work grows with (restrictions x columns)². A summary does not wait past a few seconds.
-_MAX_HTZ_WORK = 2e10
+# A summary leaves out an HTZ test that would keep it waiting for more than a few seconds.
+_PATIENCE = 4e10
 
 
 def _overall(model: Model) -> Overall | None:
@@ -21,20 +20,17 @@ def _overall(model: Model) -> Overall | None:
     weights = np.eye(len(solution.coef))
     if solution.intercept is not None:
         weights = np.delete(weights, solution.intercept, axis=0)
-    # Clustered rows may be compressed; unclustered ones are all read again.
-    n = len(solution.response) if model.n_clusters else len(model.design.index)
-    q, units = len(weights), model.n_clusters or n
+    q = len(weights)
     if not q:
         return None
-    reason = "it would be slow; call wald()"
-    width = len(solution.full_data) if test == "HTZ" else 0
-    if q * q * width * (units * min(units, width) + n) <= _MAX_HTZ_WORK:
-        try:
-            w = restrictions_test(model, weights, np.zeros(q), test, ())
-            return Overall(w.statistic, q, w.dof_den, w.pvalue, w.reason, test)
-        except FastSandwichError as error:
-            reason = str(error).rstrip(".")
-    return Overall(np.nan, q, np.nan, np.nan, reason, test)
+    try:
+        supported = model.n_clusters is None or q < model.n_clusters
+        if test == "HTZ" and supported and model.sums(model.rule).joint_operations(q) > _PATIENCE:
+            return Overall(np.nan, q, np.nan, np.nan, "it would be slow; call wald()", test)
+        w = restrictions_test(model, weights, np.zeros(q), test, ())
+    except FastSandwichError as error:
+        return Overall(np.nan, q, np.nan, np.nan, str(error).rstrip("."), test)
+    return Overall(w.statistic, q, w.dof_den, w.pvalue, w.reason, test)
 
 
 def _method(model: Model) -> Iterator[str]:
@@ -52,13 +48,17 @@ def _method(model: Model) -> Iterator[str]:
         yield f"Degrees of freedom: {rule} ({(COUNTED | MATCHED)[rule]})"
     else:
         yield f"Degrees of freedom: {f'{rule:g}' if isinstance(rule, float) else 'known errors'}"
+    if design.ordering:
+        yield f"Ordered by: {', '.join(design.ordering)}"
+    if design.subset:
+        yield f"Subset: {design.subset}"
     if design.clusters:
         yield "Clusters: " + ", ".join(f"{g.name} ({len(g.labels):,})" for g in design.clusters)
     if design.absorbed:
         levels = [f"{g.name} ({len(g.labels):,} levels)" for g in design.absorbed]
         yield "Absorbed: " + ", ".join(levels)
-    if weights := model.solution.weights:
-        yield f"Weights: {design.weight_name}, {weights.kind} ({CONVENTIONS[weights.kind]})"
+    if (weights := model.solution.weights).kind:
+        yield f"Weights: {design.weight_name}, {weights.kind} ({weights.description})"
     zero = f", {design.n_zero_weight:,} of zero weight" if design.n_zero_weight else ""
     missing = f"{design.n_missing:,} with missing values"
     yield f"Rows: {len(design.index):,} used; dropped {missing}{zero}"

@@ -26,7 +26,7 @@ def plot(
     model = model.on_rows(f"plot({kind!r})")
     solution, u = model.solution, model.by_row("residuals").to_numpy()
     if kind == "qq":
-        counted = solution.weights_of("frequency") is not None
+        counted = solution.weights.copies is not None
         return plots.qq((u if counted else solution.residuals) / (solution.sigma or 1.0), ax)
     if kind == "spread":
         fitted = model.by_row("fitted").to_numpy()

@@ -11,6 +11,8 @@ from fastsandwich.errors import FastSandwichError
 from fastsandwich.variance.covariance import Variance, lengths
 
 TESTS = ("HTZ", "F", "chi2")
+# A restriction repeats the others if they leave no more than rounding of its unit loading.
+_DEPENDENT = 1e-13
 
 
 class Joint(NamedTuple):
@@ -32,7 +34,7 @@ def orthonormal(loadings: Matrix, gaps: Vector) -> tuple[Matrix, Vector]:
     scales = lengths(loadings)
     if len(loadings) <= loadings.shape[1] and scales.all():
         basis, r = np.linalg.qr((loadings / scales[:, None]).T)
-        if np.abs(r.diagonal()).min() > 1e-13:
+        if np.abs(r.diagonal()).min() > _DEPENDENT:
             return basis.T.copy(), np.linalg.solve(r.T, gaps / scales)
     raise FastSandwichError(
         "The restrictions are not independent: one repeats or contradicts the others. Remove it."
@@ -59,14 +61,10 @@ def joint_test(
         return _undefined(
             q, f"{n_clusters} clusters support at most {n_clusters - 1} restrictions, not {q}"
         )
-    values, vectors = np.linalg.eigh(unit @ variance.meat @ unit.T)
-    if q == 1:
-        values = variance.errors(unit) ** 2
-    elif values[0] <= max(1e-13 * variance.meat.trace(), variance.floor**2):
-        values[0] = np.nan
-    if np.isnan(values[0]):
-        return _undefined(q, "the estimated covariance of the restrictions is singular")
-    wald = float((np.square(gaps @ vectors) / values).sum())
+    whitener, reason = variance.whitener(unit)
+    if whitener is None:
+        return _undefined(q, str(reason))
+    wald = float(np.square(whitener @ gaps).sum())
     if test == "chi2":
         return Joint(wald, q, np.inf, float(special.chdtrc(q, wald)))
     statistic = wald / q

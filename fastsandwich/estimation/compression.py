@@ -1,114 +1,195 @@
 """Replace rows by a few others that every cluster-robust estimator treats alike.
 
-The estimators see a cluster through inner products of its columns alone. The functions here keep
-those, and take their own output as input, so blocks of rows can be compressed apart, stacked
-and compressed again. A cell is a set of rows with the same clusters and absorbed levels. Each new
-row comes with its origin: an old row whose labels it takes.
+The estimators see a cluster through inner products of its columns alone. Compression keeps those,
+and takes its own output as input, so blocks of rows can be compressed apart, stacked and
+compressed again. A cell is a set of rows with the same clusters and absorbed levels.
 """
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fastsandwich import threads
-from fastsandwich.arrays import Codes, Matrix, Vector
-from fastsandwich.estimation.least_squares import Tally
-from fastsandwich.estimation.triangles import triangles
+from fastsandwich.arrays import ONE, Codes, Matrix, Vector
+from fastsandwich.estimation.effects.factor import Absorbed
+from fastsandwich.estimation.least_squares import Regression
 from fastsandwich.estimation.weights import Weights
-from fastsandwich.groups import by_size, members, sort_rows
-from fastsandwich.kernels.clusters import cluster_sums
+from fastsandwich.groups import Groups, block_rows, intersect, runs, sort_rows
+from fastsandwich.kernels.clusters import cluster_sums, condense
+
+# Compressed rows carry the rounding of many reflections, and cannot be refined from the data.
+_PRECISION = 1e-13
+# Rows whose weights differ by more than this are compressed apart, or the rounding of the heavy
+# ones would bury the light ones.
+_WEIGHT_BAND = 1e3
 
 
-def with_ones(columns: Matrix, weights: Weights | None, scaled: bool) -> Matrix:
-    """Return the columns, `scaled` by √w or not, and after them those that give the `Tally`.
+class Rows(NamedTuple):
+    """A regression's rows in the form that compression takes and gives."""
 
-    Its `ones` and its `root` are one column, except where analytic weights scale the root alone.
+    # X and y, then the weights' counter and constant. One column may be both of those.
+    columns: Matrix
+    # The weights, where the errors' working model needs them; else the rows are already scaled.
+    weights: Vector | None
+
+    def stacked_on(self, other: "Rows") -> "Rows":
+        """Return the rows of both."""
+        columns = np.hstack([self.columns, other.columns])
+        if self.weights is None or other.weights is None:
+            return Rows(columns, None)
+        return Rows(columns, np.append(self.weights, other.weights))
+
+
+def compressible(columns: Matrix, weights: Weights, clustered: bool) -> Rows:
+    """Return a copy of a regression's columns in that form."""
+    keep_weights = clustered and weights.working_variance is not None
+    counter, constant = (ONE, ONE) if keep_weights else (weights.counter, weights.constant)
+    extra = [counter] if np.array_equal(counter, constant) else [counter, constant]
+    out = np.empty((len(columns) + len(extra), columns.shape[1]))
+    out[: len(columns)] = columns
+    for column, values in zip(out[len(columns) :], extra, strict=True):
+        column[:] = values
+    if keep_weights:
+        return Rows(out, weights.values)
+    weights.scale(out[: len(columns)])
+    return Rows(out, None)
+
+
+def as_regression(
+    rows: Rows,
+    width: int,
+    convention: type[Weights],
+    nobs: int,
+    absorbed: tuple[Absorbed, ...],
+    intercept: int | None,
+) -> Regression:
+    """Return the regression that compressed rows stand for; `width` of their columns are X and y."""
+    counter, constant = rows.columns[width], rows.columns[-1]
+    weights = convention(ONE, constant, counter, nobs)
+    if rows.weights is not None:
+        weights = replace(weights, values=rows.weights, constant=constant * np.sqrt(rows.weights))
+    return Regression(rows.columns[:width].copy(), weights, absorbed, intercept, _PRECISION)
+
+
+def _condensed(data: Matrix, order: Codes, starts: Codes) -> tuple[Matrix, Codes]:
+    """Return sorted groups of rows, a tall one as its triangle; and a row of each new one's group."""
+    heights = np.minimum(np.diff(starts), len(data))
+    out = np.empty((len(data), heights.sum()))
+    condense(data, order, starts, out)
+    return out, order[np.repeat(starts[:-1], heights)]
+
+
+def _stacked(parts: list[tuple[Matrix, Codes]]) -> tuple[Matrix, Codes]:
+    columns, origins = zip(*parts, strict=True)
+    return np.hstack(columns), np.concatenate(origins)
+
+
+def triangles(data: Matrix, groups: Groups) -> tuple[Matrix, Codes]:
+    """Return each tall group as the triangle of its QR, and a row of each new row's group."""
+    # Spans of rows go first, as they stay in cache and spread even one huge group over the
+    # threads. That pays where a span shrinks at least sixteenfold.
+    least = max(block_rows(len(data)), 16 * groups.count * len(data))
+    spans = threads.spans(len(groups.codes), least, most=len(groups.codes))
+    origins = None
+    if len(spans) > 1:
+
+        def of_span(span: tuple[int, int]) -> tuple[Matrix, Codes]:
+            return _condensed(data, *sort_rows(groups.codes[slice(*span)], groups.count, span[0]))
+
+        data, origins = _stacked(threads.run(of_span, spans, "blocks of rows"))
+        groups = Groups(groups.codes[origins], groups.count)
+    # At most some dozens of runs, since each has its overhead.
+    parts = runs(groups.sorted(), max(block_rows(len(data)), len(groups.codes) // 32))
+    out, rows = _stacked(threads.run(lambda run: _condensed(data, run.rows, run.starts), parts))
+    return out, rows if origins is None else origins[rows]
+
+
+def cell_means(data: Matrix, constant: Vector, cells: Groups) -> Matrix:
+    """Return each column's coefficient on `constant` within each cell, shape (columns, cells)."""
+    sums = np.zeros((cells.count, len(data)))
+    cluster_sums(data, constant, cells.codes, sums)
+    return np.asarray(sums.T / cells.total(constant, constant))
+
+
+def _means_and_triangles(data: Matrix, clusters: Groups, cells: Groups) -> tuple[Matrix, Codes]:
+    """Keep one row for each cell, its mean, and overwrite `data` with what is left.
+
+    That is orthogonal to every dummy, so it is pooled into a triangle for each cluster.
     """
-    both = weights is not None and scaled and weights.kind != "frequency"
-    out = np.empty((len(columns) + 1 + both, columns.shape[1]))
-    out[: len(columns)], out[len(columns) :] = columns, 1.0
-    if weights and scaled:
-        out[: len(columns)] *= weights.root
-        out[-1] = weights.root
-    return out
-
-
-def tally_of(extra: Matrix, w: Vector | None, intercept: int | None, nobs: int) -> Tally:
-    """Return the tally from the columns that `with_ones` added, once they are compressed."""
-    return Tally(extra[-1] if w is None else extra[-1] * np.sqrt(w), extra[0], intercept, nobs)
-
-
-def new_weights(w: Vector | None, kind: str | None, count: int) -> Weights | None:
-    """Return the compressed rows' weights. Rows that are already scaled have the weight 1."""
-    return None if kind is None else Weights(np.ones(count) if w is None else w, kind)
-
-
-def cell_means(data: Matrix, root: Vector, cells: Codes) -> Matrix:
-    """Return each column's coefficient on `root` within each cell, shape (columns, cells)."""
-    sums = np.zeros((cells.max() + 1, len(data)))
-    cluster_sums(data, root, cells, sums)
-    return np.asarray(sums.T / np.bincount(cells, root * root))
-
-
-def compress(data: Matrix, clusters: Codes, cells: Codes | None) -> tuple[Matrix, Codes]:
-    """Compress √w-scaled columns, the last of which is √w; `data` is overwritten.
-
-    A cell keeps one row, its mean. What is left is orthogonal to every dummy, so it is pooled
-    into a triangle for each cluster.
-    """
-    origins = members(clusters)
-    if cells is None:
-        rows, codes = triangles(data, clusters, len(origins))
-        return rows, origins[codes]
-    root, heads = data[-1].copy(), np.zeros((len(data), cells.max() + 1))
+    constant = data[-1].copy()
+    heads = np.zeros((len(data), cells.count))
     # The second round removes what rounding left of the means.
     for _ in range(2):
-        means = cell_means(data, root, cells)
+        means = cell_means(data, constant, cells)
         heads += means
         for column, mean in zip(data, means, strict=True):
-            column -= root * mean[cells]
-    heads *= np.sqrt(np.bincount(cells, root * root))
-    rows, codes = triangles(data, clusters, len(origins))
-    return np.hstack([heads, rows]), np.concatenate([members(cells), origins[codes]])
+            column -= constant * mean[cells.codes]
+    heads *= np.sqrt(cells.total(constant, constant))
+    return _stacked([(heads, cells.members()), triangles(data, clusters)])
 
 
-def _quadrature(data: Matrix, w: Vector, cells: Codes) -> tuple[Matrix, Vector, Codes]:
-    order, starts = sort_rows(cells, int(cells.max()) + 1)
-    sizes, width = np.diff(starts), 2 * len(data)
-    short = np.flatnonzero(sizes[cells] <= width)
-    parts = [(data[:, short], w[short], short)]
-    for positions in by_size(starts, sizes > width):
-        rows = order[positions]
-        a, weights = data.T[rows], w[rows, None]
-        frame, r = np.linalg.qr(np.concatenate([a, a * weights], axis=2))
-        # The SVD of a root keeps the digits of small weights, which eigh would lose.
-        _, roots, turn = np.linalg.svd(np.linalg.qr(frame * np.sqrt(weights), mode="r"))
-        turned = (turn @ r[..., : len(data)]).reshape(-1, len(data))
-        parts.append((turned.T, np.maximum(roots.ravel() ** 2, w.min()), rows[:, :width].ravel()))
-    return _joined(parts)
+def _quadrature(data: Matrix, w: Vector, cells: Groups) -> tuple[Rows, Codes]:
+    """Keep A'A, A'WA and A'W²A of each cell's columns A, in twice as many rows as A has columns.
 
-
-def _joined(parts: list[tuple[Matrix, Vector, Codes]]) -> tuple[Matrix, Vector, Codes]:
-    columns, weights, origins = zip(*parts, strict=True)
-    return np.hstack(columns), np.concatenate(weights), np.concatenate(origins)
-
-
-def compress_weighted(data: Matrix, w: Vector, cells: Codes) -> tuple[Matrix, Vector, Codes]:
-    """Compress unscaled columns A and their weights, keeping A'A, A'WA and A'W²A in each cell.
-
-    Sampling weights need all three. This is block Gauss quadrature: the new weights are the
-    eigenvalues of W on the span of [A WA], and the new rows are A along its eigenvectors.
+    This is block Gauss quadrature: the new weights are the eigenvalues of W on the span of [A WA],
+    and the new rows are A along its eigenvectors.
     """
+    order, starts = cells.sorted()
+    sizes, height = np.diff(starts), 2 * len(data)
+    short = np.flatnonzero(sizes[cells.codes] <= height)
+    parts, weights = [(data[:, short], short)], [w[short]]
+    # NumPy's linear algebra takes the cells of one size in one call.
+    for size in np.unique(sizes[sizes > height]):
+        rows = order[starts[:-1][sizes == size, None] + np.arange(size)]
+        a, cell_weights = data.T[rows], w[rows, None]
+        frame, r = np.linalg.qr(np.concatenate([a, a * cell_weights], axis=2))
+        # The SVD of a root keeps the digits of small weights, which eigh would lose.
+        _, roots, turn = np.linalg.svd(np.linalg.qr(frame * np.sqrt(cell_weights), mode="r"))
+        turned = (turn @ r[..., : len(data)]).reshape(-1, len(data))
+        parts.append((turned.T, rows[:, :height].ravel()))
+        weights.append(np.maximum(roots.ravel() ** 2, w.min()))
+    columns, origins = _stacked(parts)
+    return Rows(columns, np.concatenate(weights)), origins
 
-    def part(span: tuple[int, int]) -> tuple[Matrix, Vector, Codes]:
-        rows = slice(*span)
-        columns, weights, origins = _quadrature(data[:, rows], w[rows], cells[rows])
-        return columns, weights, origins + span[0]
 
-    # A cell's share of a span should fit in cache, and still shrink a good deal.
-    least = (int(cells.max()) + 1) * max(20_000 // len(data), 32 * len(data))
-    spans = threads.spans(len(w), least, len(w))
-    with threads.serial_blas():
-        columns, weights, origins = _joined(threads.run(part, spans))
-        if len(spans) == 1:
-            return columns, weights, origins
-        columns, weights, again = _quadrature(columns, weights, cells[origins])
-    return columns, weights, origins[again]
+def _weight_bands(w: Vector) -> Groups:
+    bands = np.floor(np.log(w.max() / w) / np.log(_WEIGHT_BAND)).astype(np.int64)
+    return Groups(bands, int(bands.max()) + 1)
+
+
+def compress(rows: Rows, clusters: Groups, cells: Groups | None) -> tuple[Rows, Codes]:
+    """Return compressed rows, and for each an old row whose labels it takes.
+
+    `cells` is None without absorbed effects. The old rows may be overwritten.
+    """
+    if rows.weights is not None:
+        with threads.serial_blas():
+            cells = intersect([cells or clusters, _weight_bands(rows.weights)])
+            return _quadrature(rows.columns, rows.weights, cells)
+    if cells is not None:
+        columns, origins = _means_and_triangles(rows.columns, clusters, cells)
+    else:
+        columns, origins = triangles(rows.columns, clusters)
+    return Rows(columns, None), origins
+
+
+def compress_regression(
+    regression: Regression, clusters: Groups, cells: Groups | None
+) -> tuple[Regression, Codes]:
+    """Return the regression on compressed rows, and their origins. It is left as it is."""
+    columns, weights, intercept = regression.columns, regression.weights, regression.intercept
+    if weights.kind is None and cells is None and intercept is not None:
+        # The intercept can stand for the constant, which saves a copy of the design.
+        few, origins = triangles(columns, clusters)
+        rows = Rows(np.vstack([few, few[intercept] / columns[intercept, 0]]), None)
+    else:
+        rows, origins = compress(compressible(columns, weights, clustered=True), clusters, cells)
+    convention, absorbed = (
+        type(weights),
+        tuple(
+            Absorbed(Groups(each.levels.codes[origins], each.levels.count))
+            for each in regression.absorbed
+        ),
+    )
+    return as_regression(rows, len(columns), convention, weights.nobs, absorbed, intercept), origins

@@ -11,6 +11,8 @@ from fastsandwich.kernels.factor import orthogonalise, triangularise
 
 # X R⁻¹ is orthonormal to about eps times the condition number; past this it is refined.
 _REFINE_ABOVE = 300.0
+# Lengths whose squares, and the products of their rounding errors, stay within a double's range.
+_SHORTEST, _LONGEST = 1e-135, 1e150
 
 
 class Factorisation(NamedTuple):
@@ -22,12 +24,15 @@ class Factorisation(NamedTuple):
     coef: Vector
     norms: Vector  # of the kept columns, then of y
     residual_norm: float
-    refined: bool
+    ill_conditioned: bool
 
 
 def row_spans(n: int, k: int) -> list[tuple[int, int]]:
     """Cut n rows of k columns into spans that are each worth a thread's while."""
-    return threads.spans(n, max(4 * k, 2_000_000 // (k * k + 8)), 8)
+    # Waking a thread costs as much as two million operations, and a row takes about k² + 8.
+    worth_a_thread = 2_000_000 // (k * k + 8)
+    # Joining the spans' triangles is like k more rows in each.
+    return threads.spans(n, max(4 * k, worth_a_thread), 8)
 
 
 def triangle(data: Matrix) -> Matrix:
@@ -39,7 +44,7 @@ def triangle(data: Matrix) -> Matrix:
         triangularise(data, *span, r)
         return r
 
-    r, *others = threads.run(part, row_spans(n, size))
+    r, *others = threads.run(part, row_spans(n, size), "blocks of rows")
     if others:
         triangularise(np.vstack(others).T.copy(), 0, size * len(others), r)
     return r
@@ -60,24 +65,29 @@ def divide(data: Matrix, r: Matrix) -> tuple[Matrix, Vector]:
     """Overwrite [X y] with [Q û], given its triangle; return R⁻¹ and the coefficients."""
     unit = r.copy()
     unit[-1, -1] = 1.0
-    threads.run(lambda span: orthogonalise(data, *span, unit), row_spans(data.shape[1], len(r)))
+    spans = row_spans(data.shape[1], len(r))
+    threads.run(lambda span: orthogonalise(data, *span, unit), spans, "blocks of rows")
     # On the reversed triangle the same kernel is back substitution.
     reversed_inverse = np.eye(len(r))
     orthogonalise(reversed_inverse, 0, len(r), unit[::-1, ::-1].T.copy())
     return reversed_inverse[:0:-1, :0:-1].copy(), -reversed_inverse[:0:-1, 0]
 
 
-def factorise(data: Matrix, tol: float, norms: Vector | None = None) -> Factorisation:
+def _check_range(data: Matrix, norms: Vector) -> None:
+    for j, norm in enumerate(norms.tolist()):
+        if not norm < _LONGEST or (norm <= _SHORTEST and data[j].any()):
+            raise FastSandwichError(
+                "A column is too large or too small to square (beyond about 1e-135 to 1e150). "
+                "Rescale it."
+            )
+
+
+def factorise(data: Matrix, tol: float, norms: Vector | None) -> Factorisation:
     """Factorise [X y] in place. `norms` are the columns' lengths before any demeaning."""
     r = triangle(data)
     if norms is None:
         norms = np.hypot.reduce(r, axis=0)
-    lengths = enumerate(norms.tolist())
-    if not all(n < 1e150 and (n > 1e-135 or not data[j].any()) for j, n in lengths):
-        raise FastSandwichError(
-            "A column is too large or too small to square (beyond about 1e-135 to 1e150). "
-            "Rescale it."
-        )
+    _check_range(data, norms)
     r, kept = _drop_collinear(r, tol * norms[:-1])
     if len(r) < len(data):
         sources = [*kept, len(data) - 1]
@@ -85,10 +95,19 @@ def factorise(data: Matrix, tol: float, norms: Vector | None = None) -> Factoris
             data[target] = data[source]
         data, norms = data[: len(r)], norms[sources]
     loadings, coef = divide(data, r)
+
     condition = np.abs(loadings * norms[:-1, None]).max(initial=0.0)
-    refine = bool(condition > _REFINE_ABOVE or norms[-1] > _REFINE_ABOVE * abs(r[-1, -1]))
-    if refine:
-        r = triangle(data)
-        correction, step = divide(data, r)
-        loadings, coef = loadings @ correction, coef + loadings @ step
-    return Factorisation(data, kept, loadings, coef, norms, abs(float(r[-1, -1])), refine)
+    nearly_perfect = norms[-1] > _REFINE_ABOVE * abs(r[-1, -1])
+    ill_conditioned = bool(condition > _REFINE_ABOVE or nearly_perfect)
+    return Factorisation(data, kept, loadings, coef, norms, abs(float(r[-1, -1])), ill_conditioned)
+
+
+def refine(fit: Factorisation) -> Factorisation:
+    """Factorise [Q û] again, in place, which makes it orthogonal to the last digit."""
+    r = triangle(fit.data)
+    correction, step = divide(fit.data, r)
+    return fit._replace(
+        loadings=fit.loadings @ correction,
+        coef=fit.coef + fit.loadings @ step,
+        residual_norm=abs(float(r[-1, -1])),
+    )

@@ -1,38 +1,38 @@
-"""The least-squares solution, which every estimator and clustering of a fit shares."""
+"""Least squares: the basis and residuals that every variance and clustering of a fit shares."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fastsandwich import threads
-from fastsandwich.arrays import Codes, Mask, Matrix, Vector
+from fastsandwich.arrays import EPS, Codes, Mask, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
-from fastsandwich.estimation.factorise import factorise, row_spans
-from fastsandwich.estimation.weights import Weights, count_observations
-from fastsandwich.kernels.leverage import add_leverages
+from fastsandwich.estimation.categories import find_categories, only_kept
+from fastsandwich.estimation.effects import Effects, make_effects
+from fastsandwich.estimation.effects.factor import Absorbed, Factor
+from fastsandwich.estimation.factorise import factorise, refine
+from fastsandwich.estimation.projection import Projection, make_projection, with_categories
+from fastsandwich.estimation.weights import Weights
 
-if TYPE_CHECKING:
-    from fastsandwich.estimation.effects import Effects
-
-EPS = float(np.finfo(float).eps)
-# Compressed rows carry the rounding of many reflections, and cannot be refined from the data.
-_COMPRESSED_PRECISION = 1e-13
-
-
-class Tally(NamedTuple):
-    """What compressed rows do not show of the rows that they stand for."""
-
-    root: Vector  # √w, compressed as a column is
-    ones: Vector  # likewise `Solution.ones`
-    intercept: int | None
-    nobs: int
+# A heavy row's residual is smaller than the others' by up to the ratio of the weights, so past
+# this ratio the rounding that a refinement removes would show in it.
+_REFINE_WEIGHTS_ABOVE = 1e5
 
 
-@dataclass(frozen=True)
+class Regression(NamedTuple):
+    """What is to be solved: real rows, or compressed ones that stand for them."""
+
+    columns: Matrix  # (k + 1, n): X, then y, not yet scaled by the weights
+    weights: Weights
+    absorbed: tuple[Absorbed, ...]
+    intercept: int | None  # the position of a constant column
+    precision: float = 4 * EPS  # the rounding in a residual, as a share of what cancels in it
+
+
+@dataclass(frozen=True, eq=False)
 class Solution:
     """X = QR and û, for rows scaled by √w and cleared of any absorbed effects."""
 
@@ -41,8 +41,9 @@ class Solution:
     loadings: Matrix  # (k, k): row j is l = R⁻ᵀe_j
     coef: Vector
     response: Vector  # unscaled
-    weights: Weights | None
-    effects: "Effects | None"
+    weights: Weights
+    effects: Effects | None
+    categories: Factor | None  # a large block of dummies among the regressors
     intercept: int | None  # position among the kept columns
     arms: Mask | None  # the two groups, where X is an intercept and one binary regressor
     nobs: int
@@ -51,7 +52,6 @@ class Solution:
     within_tss: float
     noise: float  # the rounding error in one residual
     ill_conditioned: bool
-    tally: Tally | None
 
     @property
     def q(self) -> Matrix:
@@ -73,75 +73,69 @@ class Solution:
         """The residual standard error."""
         return math.sqrt(self.rss / self.df_resid)
 
-    @property
-    def ones(self) -> Vector:
-        """The vector whose squares count the observations, and whose products sum over them."""
-        if self.tally:
-            return self.tally.ones
-        counts = self.weights_of("frequency")
-        return np.ones(len(self.response)) if counts is None else np.sqrt(counts)
-
-    def weights_of(self, kind: str) -> Vector | None:
-        """Return the weights if they follow this convention."""
-        return self.weights.values if self.weights and self.weights.kind == kind else None
-
     def plain_weights(self, loadings: Matrix) -> Matrix:
         """Return Q l for each loading, shape (m, n): the estimate is its product with y."""
         # Not `@`, which wakes BLAS's threads; they would then spin against ours.
         return np.asarray(np.einsum("cj,ji->ci", loadings, self.q))
 
-    def unscaled(self, rows: Vector) -> Vector:
-        """Return a copy of a row vector, on the scale of the data."""
-        return rows / self.weights.root if self.weights else rows.copy()
+    @cached_property
+    def projection(self) -> Projection:
+        """P, for rows that are not clustered. U starts with Q."""
+        return make_projection(self.q, self.effects, ())
 
     @cached_property
-    def full_data(self) -> Matrix:
-        """`data` with a basis of the further absorbed factors between Q and û.
-
-        The projection is then P_F + QQ', where F is the largest absorbed factor.
-        """
-        if self.effects is None or not self.effects.n_further:
-            return self.data
-        return self.effects.extend(self.data)
+    def narrowest_projection(self) -> Projection:
+        """The same P with as few dense columns as may be."""
+        if self.categories is None:
+            return self.projection
+        with threads.serial_blas():
+            return with_categories(self.q, self.categories)
 
     @cached_property
     def leverage(self) -> Vector:
-        """The diagonal of the projection, absorbed effects included."""
-        q = self.full_data[:-1]
-        h = self.effects.largest.data**2 if self.effects else np.zeros(q.shape[1])
-        threads.run(lambda span: add_leverages(q, *span, h), row_spans(len(h), len(q)))
-        return h
+        """The diagonal of P, absorbed effects included."""
+        return self.projection.diagonal()
 
     @property
     def row_leverage(self) -> Vector:
         """The leverage of one observation: with frequency weights, of one of a row's copies."""
-        counts = self.weights_of("frequency")
-        return self.leverage if counts is None else self.leverage / counts
+        copies = self.weights.copies
+        return self.leverage if copies is None else self.leverage / copies
+
+    def residualise(self, v: Vector) -> Vector:
+        """Return (I − P)v from the rows, with all its digits however much smaller than v it is."""
+        left = np.array(v, dtype=float)
+        # The second round removes the rounding of the first, which is of v's size.
+        for _ in range(2):
+            if self.effects:
+                self.effects.remove(left, thoroughly=True)
+            left -= self.plain_weights(np.einsum("ji,i->j", self.q, left)[None])[0]
+        return left
 
     @property
     def centred(self) -> bool:
         """Whether the model fits a mean."""
-        return self.intercept is not None or self.effects is not None
+        absorbed = self.effects.given if self.effects else ()
+        return self.intercept is not None or any(each.intercepts for each in absorbed)
 
     @cached_property
     def r2(self) -> float:
         """1 − RSS/TSS, with TSS about the mean where the model fits one."""
-        y, w = self.response, self.weights.values if self.weights else None
-        floor = 0.0
-        if self.centred and self.tally:
-            root, floor = self.tally.root, self.noise**2 * self.nobs
-            y, w = y * (self.weights.root if self.weights else 1.0), None
-            y -= root * (root @ y / (root @ root))
-        elif self.centred:
-            y = y - y[0]
-            y -= np.average(y, weights=w)
-        tss = float(y @ (y if w is None else w * y))
-        return max(0.0, 1 - self.rss / tss) if tss > floor else np.nan
+        y = self.response * self.weights.root
+        if self.centred:
+            constant = np.broadcast_to(self.weights.constant, y.shape)
+            # The second round removes what rounding left of a large mean.
+            for _ in range(2):
+                y -= constant * (np.sum(constant * y) / np.sum(constant * constant))
+        tss = float(np.sum(y * y))
+        # A constant response leaves rounding noise alone.
+        return max(0.0, 1 - self.rss / tss) if tss > self.noise**2 * self.nobs else np.nan
 
     @property
     def adj_r2(self) -> float:
         """R² adjusted for the number of parameters."""
-        return 1 - (1 - self.r2) * (self.nobs - self.centred) / self.df_resid
+        df_total = self.nobs - 1 if self.centred else self.nobs
+        return 1 - (1 - self.r2) * df_total / self.df_resid
 
     @property
     def within_r2(self) -> float | None:
@@ -161,72 +155,76 @@ def find_intercept(x: Matrix) -> int | None:
     return next((j for j, column in enumerate(x) if is_intercept(column)), None)
 
 
-def _find_arms(x: Vector) -> Mask | None:
+def _find_arms(regression: Regression) -> Mask | None:
+    """Return the two groups, if X is an intercept and a regressor that takes two values."""
+    columns, intercept = regression.columns, regression.intercept
+    if len(columns) != 3 or intercept is None or regression.absorbed:
+        return None
+    if not is_intercept(columns[intercept]):
+        return None  # These rows are compressed.
+    x = columns[1 - intercept]
     second = x != x[0]
     return second if second.any() and (second == (x == x[second.argmax()])).all() else None
 
 
-def solve(
-    columns: Matrix,
-    weights: Weights | None,
-    factors: Sequence[Codes],
-    tol: float,
-    tally: Tally | None = None,
-) -> Solution:
-    """Solve the regression whose regressors and response are `columns`, overwriting them."""
-    response = columns[-1].copy()
-    arms, root = None, weights.root if weights else None
-    if tally:
-        root, _, intercept, nobs = tally
-    else:
-        intercept = find_intercept(columns[:-1])
-        nobs = count_observations(weights, len(response))
-        if len(columns) == 3 and intercept is not None and not factors:
-            arms = _find_arms(columns[1 - intercept])
-    if weights:
-        columns *= weights.root
-
-    effects, norms, within_tss = None, None, np.nan
-    if factors:
-        from fastsandwich.estimation.effects import Effects
-
-        effects = Effects(factors, np.ones(len(response)) if root is None else root)
-        norms = np.sqrt(np.einsum("ji,ji->j", columns, columns))
-        effects.demean(columns)
-        within_tss = float(columns[-1] @ columns[-1])
-    data, kept, loadings, coef, norms, residual_norm, refined = factorise(columns, tol, norms)
-
-    rank = len(kept) + (effects.rank if effects else 0)
+def _check_counts(nobs: int, n_kept: int, rank: int) -> None:
     if nobs <= rank:
         raise FastSandwichError(
             f"Too few rows: n = {nobs:,} is not more than the k = {rank:,} parameters they "
             "identify, so no residual degrees of freedom are left. Add rows or drop terms."
         )
-    if not len(kept):
+    if not n_kept:
         raise FastSandwichError(
             "No regressor is left to estimate: each is zero or collinear with the absorbed "
             "effects. Add a regressor that varies."
         )
-    precision = max(effects.precision if effects else 4 * EPS, _COMPRESSED_PRECISION * bool(tally))
-    rounding = precision * (norms[-1] + np.abs(coef) @ norms[:-1])
-    if residual_norm <= rounding:
-        data[-1], residual_norm = 0.0, 0.0
-    positions = kept.tolist()
+
+
+def solve(regression: Regression, collinear_tol: float) -> Solution:
+    """Solve the regression, overwriting its columns."""
+    columns, weights = regression.columns, regression.weights
+    response = columns[-1].copy()
+    arms = _find_arms(regression)
+    weights.scale(columns)
+
+    effects, categories, norms, within_tss = None, None, None, np.nan
+    if regression.absorbed:
+        effects = make_effects(regression.absorbed, weights)
+        lengths = effects.remove_from(columns)
+        norms = np.array([each.before for each in lengths])
+        within_tss = lengths[-1].after ** 2
+    else:
+        categories = find_categories(columns[:-1])
+    fit = factorise(columns, collinear_tol, norms)
+    if fit.ill_conditioned or weights.spread > _REFINE_WEIGHTS_ABOVE:
+        if effects:
+            # Dividing by R has magnified whatever was left of the effects.
+            effects.remove_from(fit.data, thoroughly=True)
+        fit = refine(fit)
+
+    rank = len(fit.kept) + (effects.rank if effects else 0)
+    _check_counts(weights.nobs, len(fit.kept), rank)
+    precision = max(regression.precision, effects.precision if effects else 0.0)
+    rounding = precision * float(fit.norms[-1] + np.abs(fit.coef) @ fit.norms[:-1])
+    perfect = fit.residual_norm <= rounding
+    if perfect:
+        fit.data[-1] = 0.0
+    kept = fit.kept.tolist()
     return Solution(
-        data=data,
-        kept=kept,
-        loadings=loadings,
-        coef=coef,
+        data=fit.data,
+        kept=fit.kept,
+        loadings=fit.loadings,
+        coef=fit.coef,
         response=response,
         weights=weights,
         effects=effects,
-        intercept=positions.index(intercept) if intercept in positions else None,
+        categories=categories and only_kept(categories, fit.kept),
+        intercept=kept.index(regression.intercept) if regression.intercept in kept else None,
         arms=arms if len(kept) == 2 else None,
-        nobs=nobs,
+        nobs=weights.nobs,
         rank=rank,
-        rss=residual_norm**2,
+        rss=0.0 if perfect else fit.residual_norm**2,
         within_tss=within_tss,
-        noise=float(rounding) / math.sqrt(nobs),
-        ill_conditioned=refined,
-        tally=tally,
+        noise=rounding / math.sqrt(weights.nobs),
+        ill_conditioned=fit.ill_conditioned,
     )

@@ -1,56 +1,132 @@
-"""What a weight means under each convention. All of them fit rows scaled by √w."""
+"""What a weight means. Every convention fits the rows scaled by √w, and answers for the rest."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from fastsandwich.arrays import Vector
+from fastsandwich.arrays import ONE, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, choose
 
-CONVENTIONS = {
-    "analytic": "every estimator applied to rows scaled by sqrt(w)",
-    "sampling": "errors' working model is the identity, as in clubSandwich's default",
-    "frequency": "each row counted w times",
-}
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Weights:
-    """Positive weights and their convention."""
+    """No weights; and the base of the conventions, which change the answers that differ.
 
-    values: Vector
-    kind: str
+    A vector of length one stands for every row.
+    """
+
+    kind: ClassVar[str | None] = None
+    description: ClassVar[str] = ""
+
+    values: Vector  # w
+    constant: Vector  # what a column of ones is among the scaled rows: √w, unless compressed
+    counter: Vector  # its squares count the observations, and products with it sum over them
+    nobs: int
+
+    @classmethod
+    def of(cls, values: Vector, n_rows: int) -> "Weights":
+        """Return the weights of rows as the user gave them."""
+        return cls(values, np.sqrt(values), ONE, n_rows)
 
     @cached_property
     def root(self) -> Vector:
         """√w."""
         return np.sqrt(self.values)
 
+    @cached_property
+    def spread(self) -> float:
+        """The largest weight over the smallest."""
+        return float(self.values.max() / self.values.min())
 
-def convention(kind: str | None, weighted: bool, clustered: bool) -> str | None:
-    """Return the convention asked for, or the default one; None without weights."""
-    if kind is None:
-        return ("sampling" if clustered else "analytic") if weighted else None
-    kind = choose("weight_type", kind, CONVENTIONS)
-    if not weighted:
-        raise FastSandwichError(f"weight_type={kind!r} needs weights=; pass both or neither.")
-    return kind
+    def scale(self, columns: Matrix) -> None:
+        """Multiply the rows by √w, in place."""
+        if not np.array_equal(self.values, ONE):
+            columns *= self.root
 
+    def unscaled(self, v: Vector) -> Vector:
+        """Return a copy of a scaled vector, on the scale of the data."""
+        return np.asarray(v / self.root)
 
-def make_weights(values: Vector | None, kind: str | None, clustered: bool) -> Weights | None:
-    """Return the weights under their `convention`."""
-    kind = convention(kind, values is not None, clustered)
-    if values is None or kind is None:
+    @property
+    def copies(self) -> Vector | None:
+        """How many observations each row stands for, where that is not one."""
         return None
-    if kind == "frequency" and (broken := np.count_nonzero(values != np.round(values))):
-        raise FastSandwichError(
-            f"Frequency weights count rows, but {broken:,} of them are not whole numbers. "
-            "Use weight_type='analytic' or 'sampling'."
-        )
-    return Weights(values, kind)
+
+    @property
+    def working_variance(self) -> Vector | None:
+        """The variances of the scaled errors that HC2, CR2 and BM assume; None for equal ones."""
+        return None
+
+    @property
+    def error_scale(self) -> Vector:
+        """What scaling a row does to the variance of one observation's error."""
+        return self.values
 
 
-def count_observations(weights: Weights | None, n_rows: int) -> int:
-    """Return the number of observations that the rows stand for."""
-    return int(weights.values.sum()) if weights and weights.kind == "frequency" else n_rows
+class Analytic(Weights):
+    """A row of weight w has an error of variance 1/w."""
+
+    kind = "analytic"
+    description = "every estimator applied to rows scaled by sqrt(w)"
+
+
+class Sampling(Weights):
+    """A weight says nothing of the row's error."""
+
+    kind = "sampling"
+    description = "errors' working model is the identity, as in clubSandwich's default"
+
+    @cached_property
+    def working_variance(self) -> Vector:  # type: ignore[override]
+        return self.values
+
+
+class Frequency(Weights):
+    """A row of weight w is w equal rows."""
+
+    kind = "frequency"
+    description = "each row counted w times"
+
+    @classmethod
+    def of(cls, values: Vector, n_rows: int) -> Weights:
+        if broken := np.count_nonzero(values != np.round(values)):
+            raise FastSandwichError(
+                f"Frequency weights count rows, but {broken:,} of them are not whole numbers. "
+                "Use weight_type='analytic' or 'sampling'."
+            )
+        root = np.sqrt(values)
+        return cls(values, root, root, int(values.sum()))
+
+    @property
+    def copies(self) -> Vector:
+        return self.values
+
+    @property
+    def error_scale(self) -> Vector:
+        return ONE
+
+
+_CONVENTIONS: dict[str, type[Weights]] = {
+    "analytic": Analytic,
+    "sampling": Sampling,
+    "frequency": Frequency,
+}
+
+
+def find_convention(kind: str | None, weighted: bool, clustered: bool) -> type[Weights]:
+    """Return the convention that `weight_type` asks for, or the default one."""
+    if kind is not None:
+        kind = choose("weight_type", kind, _CONVENTIONS)
+        if not weighted:
+            raise FastSandwichError(f"weight_type={kind!r} needs weights=; pass both or neither.")
+        return _CONVENTIONS[kind]
+    if not weighted:
+        return Weights
+    return Sampling if clustered else Analytic
+
+
+def make_weights(convention: type[Weights], values: Vector | None, n_rows: int) -> Weights:
+    """Return the weights of a design's rows."""
+    return convention.of(ONE if values is None else values, n_rows)

@@ -96,16 +96,6 @@ class Evaluated:
         )
 
 
-def _refuse_absorbed_slopes(formula: Formula) -> None:
-    """Raise for slopes, which the estimation would ignore."""
-    for effect in formula.effects:
-        if effect.slopes:
-            raise FastSandwichError(
-                f"The slopes of {effect.name!r} cannot be absorbed. Write them as regressors, "
-                "as in y ~ x + C(firm):year | firm."
-            )
-
-
 def design_from_formula(
     formula: str,
     data: Any,
@@ -123,7 +113,6 @@ def design_from_formula(
     clusters, panel = cluster_parts(cluster, len(table.index)), read_panel(table, unit, time)
     ordering = panel.columns if panel else ()
     encoder = Encoder(read_formula(formula, table, clusters, weights, ordering))
-    _refuse_absorbed_slopes(encoder.formula)
     scope = Scope(table, context, panel)
     design = Evaluated(encoder, scope, clusters, weights, subset, missing).design(formula)
     return replace(design, ordering=ordering) if ordering else design

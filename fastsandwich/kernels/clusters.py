@@ -1,35 +1,14 @@
-"""Passes over clusters. Cluster s holds the sorted positions starts[s] to starts[s + 1]."""
-
-import math
+"""Where rows meet their clusters. Sorted, cluster s runs from starts[s] to starts[s + 1]."""
 
 import numpy as np
 
-from fastsandwich.arrays import Codes, Mask, Matrix, Vector
+from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.kernels import kernel
-from fastsandwich.kernels.dense import BLOCK, add_combination, add_gram, load, mirror
+from fastsandwich.kernels.dense import BLOCK, add_gram, load
 from fastsandwich.kernels.factor import fold
 
-# Above this many rows LAPACK's eigendecomposition beats the series.
-SERIES_ROWS = 32
-# Below this norm of P_ss, SERIES_TERMS terms reach rounding error.
-SERIES_NORM = 0.25
-SERIES_TERMS = 29
+# Rows are gathered this many numbers at a time, which stay in cache until they are used.
 _GATHER_CELLS = 300_000
-
-
-@kernel
-def sort_by_code(codes: Codes, first: int, order: Codes, starts: Codes) -> None:
-    """Fill `order` with the row numbers, counted from `first`, sorted by code; fill `starts`.
-
-    `starts` comes in as zeros, two longer than the number of codes; its last entry is scratch.
-    """
-    for i in range(len(codes)):
-        starts[codes[i] + 2] += 1
-    for s in range(2, len(starts)):
-        starts[s] += starts[s - 1]
-    for i in range(len(codes)):
-        order[starts[codes[i] + 1]] = first + i
-        starts[codes[i] + 1] += 1
 
 
 @kernel
@@ -72,50 +51,31 @@ def condense(data: Matrix, order: Codes, starts: Codes, out: Matrix) -> None:
 
 
 @kernel
-def apply_series(q: Matrix, starts: Codes, series: Vector, out: Matrix, left: Mask) -> None:
-    """Set each cluster of `out` to Σ_j series[j] P_ss^j Q_s, or flag it in `left` if too large."""
-    k = q.shape[0]
-    rows = np.empty((SERIES_ROWS, k))
-    p = np.empty((SERIES_ROWS, SERIES_ROWS))
-    horner = np.empty((2, SERIES_ROWS, SERIES_ROWS))
+def add_grams_by_row(data: Matrix, codes: Codes, grams: Matrix) -> None:
+    """Add each row's products to the upper triangle of its group's matrix."""
+    for j in range(data.shape[0]):
+        # A column's products at a time: with few columns, loops over them would be too short.
+        for i in range(len(codes)):
+            s, value = np.uint64(codes[i]), data[j, i]
+            other = np.uint64(j)
+            while other < np.uint64(data.shape[0]):
+                grams[s, j, other] += value * data[other, i]
+                other += np.uint64(1)
+
+
+@kernel
+def add_grams_sorted(data: Matrix, order: Codes, starts: Codes, grams: Matrix) -> None:
+    """Add each group's cross products to the upper triangle of its matrix."""
+    places, by_group = np.empty(len(order), np.int64), np.empty(data.shape)
+    for t in range(len(order)):
+        places[order[t]] = t
+    # Reading in order and writing out of order lets the processor fetch ahead.
+    for j in range(data.shape[0]):
+        for i in range(len(order)):
+            by_group[j, np.uint64(places[i])] = data[j, i]
     for s in range(len(starts) - 1):
-        first, size = starts[s], starts[s + 1] - starts[s]
-        left[s] = size > SERIES_ROWS
-        if left[s]:
-            continue
-        for j in range(k):
-            for i in range(size):
-                rows[i, j] = q[j, np.uint64(first + i)]
-        squares = 1e-300
-        for i in range(size):
-            for t in range(i + 1):
-                product = 0.0
-                for j in range(k):
-                    product += rows[i, j] * rows[t, j]
-                p[i, t] = p[t, i] = product
-                squares += product * product * (1.0 if i == t else 2.0)
-        left[s] = squares > SERIES_NORM**2
-        if left[s]:
-            continue
-        degree = min(len(series) - 1, int(2 * math.log(1e-17) / math.log(squares)))
-        for i in range(size):
-            for t in range(size):
-                horner[degree & 1, i, t] = series[degree] if i == t else 0.0
-        for term in range(degree - 1, -1, -1):
-            new = term & 1
-            old = (term + 1) & 1
-            for i in range(size):
-                for t in range(i + 1):
-                    product = series[term] if i == t else 0.0
-                    for j in range(size):
-                        product += p[i, j] * horner[old, t, j]
-                    horner[new, i, t] = horner[new, t, i] = product
-        for i in range(size):
-            for j in range(k):
-                product = 0.0
-                for t in range(size):
-                    product += horner[0, i, t] * rows[t, j]
-                out[j, np.uint64(first + i)] = product
+        if starts[s + 1] > starts[s]:
+            add_gram(by_group, starts[s], starts[s + 1], grams[s])
 
 
 @kernel
@@ -151,30 +111,14 @@ def spread(q: Matrix, d: Matrix, codes: Codes, out: Vector) -> None:
 
 
 @kernel
-def cluster_traces(
-    q: Matrix, adjusted: Matrix, starts: Codes, loadings: Matrix, sums: Matrix, grams: Matrix
-) -> None:
-    """Add the sums of T = diag(α) − BB' for each contrast l, as `row_traces` does for rows.
-
-    Here a_s = adjusted_s l, α_s = a_s'a_s and b_s = Q_s'a_s.
-    """
-    k, n_clusters = q.shape[0], len(starts) - 1
-    a, b, alpha = np.zeros((1, q.shape[1])), np.empty((k, BLOCK)), np.empty((1, BLOCK))
-    for first in range(0, n_clusters, BLOCK):
-        length = min(BLOCK, n_clusters - first)
-        part = starts[first : first + length + 1]
-        a_part = a[0, part[0] : part[length]]
-        for c in range(loadings.shape[0]):
-            add_combination(adjusted, part[0], loadings[c], 0.0, a_part)
-            segment_sums(a, a[0], part, alpha)
-            segment_sums(q, a[0], part, b)
-            for s in range(length):
-                reach = 0.0
-                for j in range(k):
-                    reach += b[j, s] * b[j, s]
-                sums[c, 0] += alpha[0, s] - reach
-                sums[c, 1] += (alpha[0, s] - reach) ** 2
-                sums[c, 2] += reach * reach
-            add_gram(b, length, grams[c])
-    for c in range(loadings.shape[0]):
-        mirror(grams[c])
+def add_row_dots(x: Matrix, y: Matrix, dots: Matrix, sizes: Matrix) -> None:
+    """Add x[n, s] · y[n, s] to dots[n, s], and the sum of its terms' sizes to sizes[n, s]."""
+    for n in range(x.shape[0]):
+        for s in range(x.shape[1]):
+            total = size = 0.0
+            for j in range(x.shape[2]):
+                product = x[n, s, j] * y[n, s, j]
+                total += product
+                size += abs(product)
+            dots[n, s] += total
+            sizes[n, s] += size

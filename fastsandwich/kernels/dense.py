@@ -1,5 +1,7 @@
 """The matrix products that the other kernels share."""
 
+import numpy as np
+
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.kernels import kernel
 
@@ -8,8 +10,8 @@ BLOCK = 520
 
 
 @kernel
-def add_gram(block: Matrix, length: int, gram: Matrix) -> None:
-    """Add x x' to `gram`, for x = block[:, :length]. The upper triangle alone is valid."""
+def add_gram(block: Matrix, first: int, stop: int, gram: Matrix) -> None:
+    """Add x x' to `gram`, for x = block[:, first:stop]. The upper triangle alone is valid."""
     size = block.shape[0]
     last = size - 1
     # Tiles of 2 x 3 make six products from five loads. At the edge a tile repeats the last row.
@@ -18,7 +20,8 @@ def add_gram(block: Matrix, length: int, gram: Matrix) -> None:
         for j in range(i, size, 3):
             j1, j2 = min(j + 1, last), min(j + 2, last)
             s00 = s01 = s02 = s10 = s11 = s12 = 0.0
-            for t in range(length):
+            for step in range(stop - first):
+                t = np.uint64(first + step)
                 a0, a1 = block[i, t], block[i1, t]
                 b0, b1, b2 = block[j, t], block[j1, t], block[j2, t]
                 s00 += a0 * b0
@@ -38,6 +41,15 @@ def add_gram(block: Matrix, length: int, gram: Matrix) -> None:
                     gram[i1, j1] += s11
                 if j2 > j1:
                     gram[i1, j2] += s12
+
+
+@kernel
+def partner_of(column: int, width: int, swapped: bool) -> int:
+    """Return the column that J pairs with this one: itself, or its twin in the other half."""
+    if not swapped:
+        return column
+    half = width // 2
+    return column + half if column < half else column - half
 
 
 @kernel

@@ -78,7 +78,7 @@ def _off_diagonal(x: Matrix, heavy_above: float, gram: Matrix) -> float:
         for j in range(2 * k):
             x[j, s] = 0.0
     gram.fill(0.0)
-    add_gram(x, n_clusters, gram)
+    add_gram(x, 0, n_clusters, gram)
     mirror(gram)
     for i in range(k):
         for j in range(k):
@@ -109,7 +109,7 @@ def traces_each(
         segment_sums(q[g], weighted, starts, x[k:])
         segment_sums(q[g], z, starts, reach)
         middle.fill(0.0)
-        add_gram(reach, n_clusters, middle)
+        add_gram(reach, 0, n_clusters, middle)
         mirror(middle)
         for j in range(k):
             for c in range(k):

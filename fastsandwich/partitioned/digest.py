@@ -7,29 +7,25 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fastsandwich.arrays import Matrix, Vector
-from fastsandwich.errors import FastSandwichError
-from fastsandwich.estimation.compression import compress, compress_weighted, with_ones
+from fastsandwich import limits
+from fastsandwich.arrays import Vector
+from fastsandwich.estimation.compression import Rows, compress, compressible
 from fastsandwich.estimation.least_squares import is_intercept
-from fastsandwich.estimation.weights import count_observations, make_weights
+from fastsandwich.estimation.weights import Weights, make_weights
 from fastsandwich.frontend.design import Design, Grouping
 from fastsandwich.frontend.formula.rewrite import Factor
-from fastsandwich.groups import intersect
+from fastsandwich.groups import Groups, intersect
+from fastsandwich.model import groups_of, on_compressed
 from fastsandwich.partitioned.levels import Seen, add_seen, mixed_types, positions, unite
 from fastsandwich.partitioned.passes import merged, slices
 from fastsandwich.partitioned.recipe import Recipe
-
-# 200 MB. A worker holds a few digests at once, and the client a few copies of the last.
-MAX_NUMBERS = 25_000_000
 
 
 @dataclass(frozen=True)
 class Compressed:
     """Rows that stand for others."""
 
-    # As `with_ones` lays them out; scaled by √w unless there are `weights`.
-    columns: Matrix
-    weights: Vector | None
+    rows: Rows
     clusters: tuple[Grouping, ...]
     absorbed: tuple[Grouping, ...]
     names: tuple[str, ...]
@@ -38,48 +34,45 @@ class Compressed:
     nobs: int
 
     def _check_size(self, n_clusters: int, n_cells: int) -> None:
-        p = len(self.columns)
-        rows = n_clusters * p + n_cells * bool(self.absorbed)
-        if self.weights is not None:
-            rows = 2 * p * n_cells
-        if rows * p > MAX_NUMBERS:
-            cells = f" and {n_cells:,} cells of absorbed levels" * bool(self.absorbed)
-            cure = "" if self.weights is None else " pass weight_type='analytic',"
-            raise FastSandwichError(
-                f"The sums of {n_clusters:,} or more clusters{cells} on {p} columns would pass "
-                f"the limit of {MAX_NUMBERS:,} numbers for a Dask frame. Cluster or absorb at a "
-                f"coarser level,{cure} or fit in memory."
-            )
+        width = len(self.rows.columns)
+        height, cure = n_clusters * width, "or fit in memory"
+        subject = f"The sums of {n_clusters:,} or more clusters"
+        if self.absorbed:
+            height += n_cells
+            subject += f" and {n_cells:,} cells of absorbed levels"
+        if self.rows.weights is not None:
+            height, cure = 2 * width * n_cells, f"pass weight_type='analytic', {cure}"
+        limits.DASK_NUMBERS.check(
+            height * width,
+            f"{subject} of a Dask frame",
+            f"Cluster or absorb at a coarser level, {cure}.",
+        )
 
     def again(self) -> "Compressed":
-        """Return the rows compressed; `columns` may be overwritten."""
-        codes = [grouping.codes for grouping in self.clusters]
-        clusters = intersect(codes or [np.zeros(self.columns.shape[1], dtype=np.int64)])
-        cells = intersect([clusters, *(grouping.codes for grouping in self.absorbed)])
-        self._check_size(int(clusters.max()) + 1, int(cells.max()) + 1)
-        if (weights := self.weights) is None:
-            columns, origins = compress(self.columns, clusters, cells if self.absorbed else None)
-        else:
-            columns, weights, origins = compress_weighted(self.columns, weights, cells)
-        kept = [
-            tuple(replace(g, codes=g.codes[origins]) for g in groupings)
-            for groupings in (self.clusters, self.absorbed)
-        ]
-        return replace(self, columns=columns, weights=weights, clusters=kept[0], absorbed=kept[1])
+        """Return the rows compressed; the old ones may be overwritten."""
+        everything = Groups(np.zeros(self.rows.columns.shape[1], dtype=np.int64), 1)
+        clusters = intersect([everything, *map(groups_of, self.clusters)])
+        cells = intersect([clusters, *map(groups_of, self.absorbed)]) if self.absorbed else None
+        self._check_size(clusters.count, (cells or clusters).count)
+        rows, origins = compress(self.rows, clusters, cells)
+        return replace(
+            self,
+            rows=rows,
+            clusters=on_compressed(self.clusters, origins),
+            absorbed=on_compressed(self.absorbed, origins),
+        )
 
 
-def _compressed(design: Design, kind: str | None) -> Compressed:
-    weights, n = make_weights(design.weights, kind, bool(design.clusters)), len(design.index)
-    sampling = kind == "sampling" and bool(design.clusters)
+def _compressed(design: Design, convention: type[Weights]) -> Compressed:
+    weights = make_weights(convention, design.weights, len(design.index))
     return Compressed(
-        with_ones(design.columns, weights, not sampling),
-        design.weights if sampling else None,
+        compressible(design.columns, weights, clustered=bool(design.clusters)),
         design.clusters,
         design.absorbed,
         design.names,
         np.array([x[0] if is_intercept(x) else np.nan for x in design.columns[:-1]]),
-        n,
-        count_observations(weights, n),
+        len(design.index),
+        weights.nobs,
     ).again()
 
 
@@ -91,8 +84,7 @@ def _stack_labels(first: Grouping, second: Grouping) -> Grouping:
 
 def _stack(a: Compressed, b: Compressed) -> Compressed:
     return Compressed(
-        np.hstack([a.columns, b.columns]),
-        None if a.weights is None else np.append(a.weights, np.asarray(b.weights)),
+        a.rows.stacked_on(b.rows),
         tuple(map(_stack_labels, a.clusters, b.clusters)),
         tuple(map(_stack_labels, a.absorbed, b.absorbed)),
         a.names,
@@ -131,8 +123,10 @@ def merge(a: Digest, b: Digest) -> Digest:
     )
 
 
-def digest(recipe: Recipe, kind: str | None, frame: pd.DataFrame) -> Digest | None:
+def digest(recipe: Recipe, convention: type[Weights], frame: pd.DataFrame) -> Digest | None:
     """Return the digest of a partition, under that convention for the weights."""
     readings = map(recipe.read, slices(frame, recipe.slice_rows()))
-    parts = (Digest(_compressed(r.design, kind) if r.design else None, *r[1:]) for r in readings)
+    parts = (
+        Digest(_compressed(r.design, convention) if r.design else None, *r[1:]) for r in readings
+    )
     return merged(merge, parts)

@@ -109,7 +109,8 @@ class Seen(NamedTuple):
         if not limits.COLUMNS.allows(len(counts)):
             raise FastSandwichError(
                 f"{self.name!r} has over {limits.COLUMNS.most:,} levels. Absorb it instead, as in "
-                f"y ~ x | {self.name}."
+                f"y ~ x | {self.name}. For a slope on t in each level, fit y ~ x | "
+                f"{self.name}[[t]] on data.compute()."
             )
         return counts.index
 

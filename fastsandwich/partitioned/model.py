@@ -7,25 +7,26 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.distribution.rules import KnownErrors, Rule, find_rule
+from fastsandwich.distribution.traces import Sums
 from fastsandwich.errors import FastSandwichError, check_level
-from fastsandwich.estimation.compression import new_weights, tally_of
+from fastsandwich.estimation.compression import as_regression
 from fastsandwich.estimation.least_squares import Solution, solve
-from fastsandwich.estimation.weights import convention
+from fastsandwich.estimation.weights import Weights, find_convention
 from fastsandwich.frontend.design import Design, Grouping
 from fastsandwich.frontend.sample import no_rows_left
 from fastsandwich.groups import intersect
-from fastsandwich.model import Choices, Model, check_tolerance
+from fastsandwich.model import Choices, Model, absorbed_of, check_tolerance, groups_of
 from fastsandwich.partitioned.arguments import attach_clusters
-from fastsandwich.partitioned.blocked import BlockedSandwich
 from fastsandwich.partitioned.digest import Compressed, Digest, digest, merge
 from fastsandwich.partitioned.levels import positions
 from fastsandwich.partitioned.passes import reduce_partitions
 from fastsandwich.partitioned.projector import changed
 from fastsandwich.partitioned.recipe import Recipe
 from fastsandwich.partitioned.rows import Rows
+from fastsandwich.partitioned.unclustered import PartitionedSandwich, partitioned_sandwich
 from fastsandwich.variance.covariance import Variance
+from fastsandwich.variance.estimate import estimate_variance
 from fastsandwich.variance.table import find_estimator
 
 
@@ -54,12 +55,11 @@ class PartitionedModel(Model):
         variance: Variance | None = None,
     ) -> None:
         self._rows, self._collinear_tol = rows, collinear_tol
-        super().__init__(design, solution, choices, variance)
+        super().__init__(design, solution, choices, variance=variance)
 
     def _estimate_variance(self) -> Variance:
-        clusterings = [grouping.codes for grouping in self.design.clusters]
-        unclustered = partial(BlockedSandwich, self._rows)
-        return Variance(self.solution, self.estimator, clusterings, unclustered)
+        unclustered = partial(partitioned_sandwich, self._rows)
+        return estimate_variance(self.solution, self.estimator, self.clusterings, unclustered)
 
     def on_rows(self, what: str, cure: str = "Fit") -> NoReturn:
         raise FastSandwichError(
@@ -73,15 +73,10 @@ class PartitionedModel(Model):
     def by_row(self, name: str) -> Any:
         return self._rows.series(name)
 
-    def _matched_dof(self, loadings: Matrix) -> Vector:
-        if isinstance(self.sandwich, BlockedSandwich):
-            return self.sandwich.matched_dof(loadings, self.rule)
-        return super()._matched_dof(loadings)
-
-    def joint_dof(self, unit: Matrix, rule: Rule) -> float:
-        if isinstance(self.sandwich, BlockedSandwich):
-            return self.sandwich.joint_dof(unit, rule)
-        return super().joint_dof(unit, rule)
+    def _make_sums(self, rule: Rule) -> Sums:
+        if isinstance(self.sandwich, PartitionedSandwich):
+            return self.sandwich.sums(rule)
+        return super()._make_sums(rule)
 
     def _under(self, choices: Choices) -> Model:
         _check(choices, len(self.design.clusters))
@@ -94,7 +89,7 @@ class PartitionedModel(Model):
         old = self._rows.recipe
         data, clusters = attach_clusters(self._rows.data, cluster)
         recipe = replace(old, clusters=clusters, required=(*old.required, *old.clusters))
-        kind, recipe, found = _read(data, recipe, choices)
+        convention, recipe, found = _read(data, recipe, choices)
         absent = self._rows.n_rows - (found.rows.n_rows if found.rows else 0)
         if absent < 0:
             raise changed()
@@ -103,21 +98,21 @@ class PartitionedModel(Model):
                 f"The cluster is missing on {absent:,} rows that the fit uses. Pass cluster= to "
                 "fit(), which drops those rows."
             )
-        return _solve(data, recipe, kind, found, choices, self._collinear_tol)
+        return _solve(data, recipe, convention, found, choices, self._collinear_tol)
 
 
-def _read(data: Any, recipe: Recipe, choices: Choices) -> tuple[str | None, Recipe, Digest]:
+def _read(data: Any, recipe: Recipe, choices: Choices) -> tuple[type[Weights], Recipe, Digest]:
     """Make a pass, and a second one if the first met categories and could but count them."""
     _check(choices, len(recipe.clusters))
-    kind = convention(choices.weight_type, bool(recipe.weights), bool(recipe.clusters))
-    found = reduce_partitions(recipe.select(data), partial(digest, recipe, kind), merge)
+    convention = find_convention(choices.weight_type, bool(recipe.weights), bool(recipe.clusters))
+    found = reduce_partitions(recipe.select(data), partial(digest, recipe, convention), merge)
     if found is None:
         raise no_rows_left(0, 0)
     if found.seen:
         recipe = replace(recipe, levels={f: seen.used() for f, seen in found.seen.items()})
         recipe.encoder.check_size(1)
         return _read(data, recipe, choices)
-    return kind, recipe, found
+    return convention, recipe, found
 
 
 def _in_order(grouping: Grouping, dtype: Any) -> Grouping:
@@ -135,22 +130,28 @@ def _effects(recipe: Recipe, rows: Compressed) -> tuple[Grouping, ...]:
     """Put the absorbed interactions together again."""
     parts, effects = dict(zip(recipe.effects, rows.absorbed, strict=True)), []
     for factors in recipe.formula.absorbed:
-        codes = intersect([parts[factor].codes for factor in factors])
+        codes, count = intersect([groups_of(parts[factor]) for factor in factors])
         name = ":".join(factor.label for factor in factors)
-        effects.append(Grouping(name, codes, pd.RangeIndex(codes.max() + 1)))
+        effects.append(Grouping(name, codes, pd.RangeIndex(count)))
     return tuple(effects)
 
 
 def _solve(
-    data: Any, recipe: Recipe, kind: str | None, found: Digest, choices: Choices, tol: float
+    data: Any,
+    recipe: Recipe,
+    convention: type[Weights],
+    found: Digest,
+    choices: Choices,
+    tol: float,
 ) -> PartitionedModel:
     if (rows := found.rows) is None:
         raise no_rows_left(found.n_missing, found.n_zero_weight)
-    columns, extra = np.split(rows.columns, [len(rows.names) + 1])
+    width, effects = len(rows.names) + 1, _effects(recipe, rows)
     intercept = next(iter(np.flatnonzero(np.isfinite(rows.constants)).tolist()), None)
-    tally, effects = tally_of(extra, rows.weights, intercept, rows.nobs), _effects(recipe, rows)
-    weights = new_weights(rows.weights, kind, columns.shape[1])
-    solution = solve(columns.copy(), weights, [g.codes for g in effects], tol, tally)
+    regression = as_regression(
+        rows.rows, width, convention, rows.nobs, absorbed_of(effects), intercept
+    )
+    solution = solve(regression, tol)
     dtypes = [data._meta[column.key].dtype for column in recipe.clusters]
     design = Design(
         columns=solution.data,
@@ -167,17 +168,18 @@ def _solve(
         n_zero_weight=found.n_zero_weight,
         encode=recipe.encoder,
         source=None,
+        subset=recipe.subset.name if recipe.subset else None,
     )
-    far = Rows(data, recipe, solution, columns, rows.absorbed, rows.n_rows)
+    far = Rows(data, recipe, solution, rows.rows.columns[:width], rows.absorbed, rows.n_rows)
     return PartitionedModel(design, solution, choices, far, tol)
 
 
 def fit_partitions(data: Any, recipe: Recipe, choices: Choices, collinear_tol: float) -> Model:
     """Return the model of a Dask frame, with the warnings that the same rows give in memory."""
     check_tolerance(collinear_tol)
-    kind, recipe, found = _read(data, recipe, choices)
+    convention, recipe, found = _read(data, recipe, choices)
     for label, count in found.undefined.items():
         recipe.evaluator.note_undefined(label, count)
-    model = _solve(data, recipe, kind, found, choices, collinear_tol)
+    model = _solve(data, recipe, convention, found, choices, collinear_tol)
     model.warn_of_dropped()
     return model

@@ -54,7 +54,6 @@ class Projector:
 
     recipe: Recipe
     template: Solution  # without its rows
-    kind: str | None
     transform: Matrix  # from the design's columns to Q and û
     cells: Cells | None
     n_dummies: int  # the largest factor's levels, where they are to be columns
@@ -67,7 +66,7 @@ class Projector:
 
     def block(self, design: Design) -> Solution:
         data = self.transform @ design.columns
-        weights = make_weights(design.weights, self.kind, False)
+        weights = make_weights(type(self.template.weights), design.weights, len(design.index))
         if self.cells:
             cells = self.cells.find(design)
             data += self.cells.shifts[:, cells]
@@ -76,8 +75,7 @@ class Projector:
             rows = self.cells.level[cells] if self.n_dummies else 0
             dummies[rows, np.arange(len(cells))] = self.cells.unit[cells]
             data = np.vstack([data[:-1], self.cells.further[:, cells], dummies, data[-1]])
-        if weights:
-            data *= weights.root
+        weights.scale(data)
         if self.correction is not None:
             divide(data, self.correction)
         if not self.template.rss:

@@ -8,20 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastsandwich import limits
 from fastsandwich.arrays import Matrix
-from fastsandwich.errors import FastSandwichError
 from fastsandwich.estimation.compression import cell_means
 from fastsandwich.estimation.factorise import triangle
 from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.estimation.weights import make_weights
 from fastsandwich.frontend.design import Grouping
-from fastsandwich.groups import intersect, members
+from fastsandwich.groups import intersect
+from fastsandwich.model import groups_of
 from fastsandwich.partitioned.passes import Merge, reduce_partitions, shipped
 from fastsandwich.partitioned.projector import Cells, Projector, changed
 from fastsandwich.partitioned.recipe import Recipe
-from fastsandwich.variance.rows import Whole
-
-# Without clusters every absorbed level is a dense column of each block.
-MAX_UNCLUSTERED_LEVELS = 500
 
 
 def _counted(merge: Merge, a: tuple[int, Any], b: tuple[int, Any]) -> tuple[int, Any]:
@@ -32,18 +30,9 @@ def _block_triangle(block: Solution) -> Matrix:
     return triangle(block.data)
 
 
-def _join_triangles(a: Matrix, b: Matrix) -> Matrix:
+def join_triangles(a: Matrix, b: Matrix) -> Matrix:
+    """Return the triangle of the rows of two triangles."""
     return triangle(np.vstack([a, b]).T.copy())
-
-
-def _block_whole(block: Solution) -> Whole:
-    w = block.weights_of("sampling")
-    top = float(block.row_leverage.max())
-    return Whole(top, None if w is None else block.q * w @ block.q.T)
-
-
-def _join_wholes(a: Whole, b: Whole) -> Whole:
-    return Whole(max(a[0], b[0]), None if a.qwq is None or b.qwq is None else a.qwq + b.qwq)
 
 
 def _apply(frame: pd.DataFrame, work: Callable[[pd.DataFrame], pd.Series]) -> pd.Series:
@@ -71,36 +60,40 @@ class Rows:
             -solution.coef,
         )
         transform[-1, -1] = 1.0
-        if solution.weights:
-            columns = columns * solution.weights.root
-        self._removed = solution.data - transform @ columns if keys else None
+        scaled = columns * solution.weights.root
+        self._removed = solution.data - transform @ scaled if keys else None
         self._blocks: Projector | None = None
-        self._whole: Whole | None = None
+        self._known: dict[str, Any] = {}
 
     def _cells(self, further: bool) -> Cells | None:
         solution = self._solution
-        if solution.effects is None or solution.tally is None or self._removed is None:
+        if solution.effects is None or self._removed is None:
             return None
-        cells, root = intersect([key.codes for key in self._keys]), solution.tally.root
-        rows, largest = members(cells), solution.effects.largest
-        basis = solution.full_data[len(solution.q) : -1] if further else solution.data[:0]
+        cells, constant = (
+            intersect([groups_of(key) for key in self._keys]),
+            solution.weights.constant,
+        )
+        rows, largest, everything = (
+            cells.members(),
+            solution.effects.largest,
+            slice(0, len(constant)),
+        )
+        basis = solution.projection.further if further else None
         return Cells(
             tuple(replace(key, codes=key.codes[rows]) for key in self._keys),
-            cell_means(self._removed, root, cells),
-            cell_means(basis, root, cells),
-            largest.indices[rows],
-            cell_means(largest.data[None].copy(), root, cells)[0],
+            cell_means(self._removed, constant, cells),
+            cell_means(basis.at(everything) if basis else solution.data[:0], constant, cells),
+            largest.levels.codes[rows],
+            cell_means(largest.at(everything), constant, cells)[0],
         )
 
     def _projector(self, further: bool, n_dummies: int = 0) -> Projector:
         solution, empty = self._solution, np.empty(0)
+        no_rows = make_weights(type(solution.weights), None, 0)
         template = replace(
-            solution, data=empty, response=empty, weights=None, effects=None, tally=None
+            solution, data=empty, response=empty, weights=no_rows, effects=None, categories=None
         )
-        kind = solution.weights.kind if solution.weights else None
-        return Projector(
-            self.recipe, template, kind, self._transform, self._cells(further), n_dummies
-        )
+        return Projector(self.recipe, template, self._transform, self._cells(further), n_dummies)
 
     def series(self, name: str) -> Any:
         """Return the `residuals`, `fitted` values or `leverage` as a lazy Dask series."""
@@ -120,16 +113,16 @@ class Rows:
     def _prepared(self) -> Projector:
         if self._blocks is None:
             effects = self._solution.effects
-            if effects and effects.rank > MAX_UNCLUSTERED_LEVELS:
-                raise FastSandwichError(
-                    f"Without clusters a Dask fit absorbs at most {MAX_UNCLUSTERED_LEVELS:,} "
-                    f"levels, not {effects.rank:,}. Cluster at a level that nests them."
-                )
-            blocks = self._projector(True, effects.largest.shape[1] if effects else 0)
+            limits.DASK_UNCLUSTERED_LEVELS.check(
+                effects.rank if effects else 0,
+                "A Dask fit without clusters",
+                "Cluster at a level that nests them.",
+            )
+            blocks = self._projector(True, effects.largest.size if effects else 0)
             if self._solution.ill_conditioned:
                 # As in memory, or a leverage of 1 could go unnoticed.
                 blocks = replace(
-                    blocks, correction=self._pass(blocks, _block_triangle, _join_triangles)
+                    blocks, correction=self._pass(blocks, _block_triangle, join_triangles)
                 )
             self._blocks = blocks
         return self._blocks
@@ -143,7 +136,8 @@ class Rows:
         """Merge `work` over the blocks in one pass."""
         return self._pass(self._prepared(), work, merge, copies)
 
-    def whole(self) -> Whole:
-        """Return what each block needs to know of them all."""
-        self._whole = self._whole or self.gather(_block_whole, _join_wholes)
-        return self._whole
+    def once(self, name: str, work: Callable[[Solution], Any], merge: Merge) -> Any:
+        """Return the same for work that no option changes, with a pass the first time alone."""
+        if name not in self._known:
+            self._known[name] = self.gather(work, merge)
+        return self._known[name]

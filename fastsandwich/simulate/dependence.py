@@ -6,13 +6,15 @@ variance along d_s = x̃_s / |x̃_s|. The residuals' d_s'û_s show it, with no n
 Each cluster gets one random shock, which gives d_s'u_s that variance.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fastsandwich import limits
 from fastsandwich.arrays import Matrix, Vector
-from fastsandwich.variance.sandwich import Sandwich
+from fastsandwich.variance.clusters import ClusterSandwich
+from fastsandwich.variance.links import basis_sums
 
 # Relative to the longest x̃_s, a shorter one than this is rounding noise, and has no direction.
 _NO_DIRECTION = 1e-8
@@ -49,10 +51,10 @@ class _Directions(NamedTuple):
         return np.asarray(variances * (1 - 2 * self.leverage) + through_fit)
 
 
-def _directions(sandwich: Sandwich, regressor: Vector) -> _Directions:
+def _directions(sandwich: ClusterSandwich, regressor: Vector) -> _Directions:
     lengths = np.sqrt(sandwich.total(regressor**2))
     lengths[lengths < _NO_DIRECTION * lengths.max()] = 0.0
-    d = regressor / np.where(lengths > 0, lengths, np.inf)[sandwich.codes]
+    d = regressor / np.where(lengths > 0, lengths, np.inf)[sandwich.clusters.codes]
     return _Directions(d, lengths, _fitted_part(sandwich, d))
 
 
@@ -76,7 +78,7 @@ def _pooled_rate(directions: _Directions, excess: Vector, growth: Vector) -> flo
 
 
 def fit_shocks(
-    sandwich: Sandwich,
+    sandwich: ClusterSandwich,
     regressor: Vector,
     variance: Vector,
     level: Vector,
@@ -116,15 +118,15 @@ def fit_shocks(
         added = rate * growth.sum()
         fitted = np.square(level_fitted + slopes[:, None] * directions.b).sum()
         factor = max((squares_beyond_level - added + fitted) / independent_squares, _LEAST_FACTOR)
-    return Shocks((level + slopes[sandwich.codes] * d) / root, float(factor))
+    return Shocks((level + slopes[sandwich.clusters.codes] * d) / root, float(factor))
 
 
-def _fitted_part(sandwich: Sandwich, v: Vector) -> Matrix:
+def _fitted_part(sandwich: ClusterSandwich, v: Vector) -> Matrix:
     """Return U_s'v_s for a basis U of the regressors and of the effects that link the clusters."""
-    effects = sandwich.solution.effects
-    levels = effects.largest.shape[1] if effects else 0
-    if limits.RESAMPLING_NUMBERS.allows(levels * sandwich.n_clusters):
-        return sandwich.sums(v)
-    # A factor this large is left out. If it crosses the clusters, the shocks come out too small
-    # by about the share of a level's rows that one cluster holds.
-    return sandwich.dense_sums(v)
+    projection, clusters = sandwich.projection, sandwich.clusters
+    factor = projection.crossing
+    if factor and not limits.RESAMPLING_NUMBERS.allows(factor.size * clusters.count):
+        # A factor this large is left out. The shocks then come out too small, by about the share
+        # of a level's rows that one cluster holds.
+        projection = replace(projection, crossing=None)
+    return basis_sums(projection, clusters, v)

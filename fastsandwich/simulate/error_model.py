@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsandwich.arrays import Codes, Vector
+from fastsandwich.arrays import ONE, Codes, Vector
 from fastsandwich.distribution.rules import KnownErrors
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.estimation.least_squares import Solution
 from fastsandwich.model import Model
 from fastsandwich.simulate.dependence import fit_shocks
-from fastsandwich.variance.covariance import Variance
+from fastsandwich.variance.clusters import cluster_sandwich
+from fastsandwich.variance.rows import cheap_leverage
 from fastsandwich.variance.sandwich import SINGULAR
-from fastsandwich.variance.table import ESTIMATORS
 
 # No row's estimated variance falls below this share of the mean: a line can reach zero.
 _FLOOR = 0.02
@@ -56,10 +56,9 @@ def cluster_codes(model: Model) -> Codes | None:
 
 def copies_and_weights(solution: Solution) -> tuple[Vector, Vector]:
     """Return how many rows each row stands for, and the weight of each of those."""
-    ones, counts = np.ones(len(solution.response)), solution.weights_of("frequency")
-    if counts is not None:
-        return counts, ones
-    return ones, solution.weights.values if solution.weights else ones
+    weights, shape = solution.weights, solution.response.shape
+    copies = ONE if weights.copies is None else weights.copies
+    return np.broadcast_to(copies, shape).copy(), np.broadcast_to(weights.error_scale, shape).copy()
 
 
 def _range_text(variance: Vector) -> str:
@@ -102,11 +101,10 @@ def fitted_errors(model: Model, term: str) -> ErrorModel:
     if codes is None or model.n_clusters == solution.nobs:
         return stated_errors(model, KnownErrors(squares.line(x_squares) / w), origin)
 
-    sandwich = Variance(solution, ESTIMATORS["CR0"], [codes]).sandwich
-    assert sandwich is not None
+    sandwich = cluster_sandwich(solution, 0.0, model.clusterings[0], 1.0)
     total = _clustered_variances(squares, x_squares / w, w, codes)
     # Effects that are nested in the clusters take up a cluster's level, which then cannot matter.
-    absorbs_levels = solution.effects is not None and not sandwich.crossed
+    absorbs_levels = any(nested.factor.terms[0].intercepts for nested in sandwich.nested)
     correlation = 0.0 if absorbs_levels else _correlation(solution, total, codes)
     independent = (1 - correlation) * total
     level = np.sqrt(correlation * total)
@@ -121,7 +119,7 @@ def fitted_errors(model: Model, term: str) -> ErrorModel:
 
 def _residual_shares(solution: Solution, copies: Vector) -> Vector:
     """Return 1 − h for one copy of each row, or its mean where the leverages are costly."""
-    if solution.effects is None or solution.effects.cheap:
+    if cheap_leverage(solution):
         return 1 - solution.leverage / copies
     return np.full(len(copies), solution.df_resid / solution.nobs)
 

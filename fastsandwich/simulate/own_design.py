@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fastsandwich import limits
-from fastsandwich.arrays import Matrix
-from fastsandwich.distribution.rules import KnownErrors, matched_dof, two_arms
+from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.distribution.dof import choose_sums, matched_dof
+from fastsandwich.distribution.rules import KnownErrors, two_arms
 from fastsandwich.errors import FastSandwichError, listing, warn
-from fastsandwich.groups import nested
+from fastsandwich.estimation.effects.factor import Factor
+from fastsandwich.estimation.projection import find_nested
 from fastsandwich.model import Model
 from fastsandwich.simulate.batch import Batch, Geometry, plain
 from fastsandwich.simulate.cost import (
@@ -33,7 +36,7 @@ from fastsandwich.simulate.loop import run
 from fastsandwich.simulate.matched import replicated_dof
 from fastsandwich.simulate.methods import WILD, Method, Pair, find_methods, paper_methods
 from fastsandwich.simulate.plan import Plan
-from fastsandwich.variance.covariance import Variance
+from fastsandwich.variance.estimate import estimate_variance
 
 # Multiplications that a default run spends on the analytic rows, and again on the bootstrap rows.
 _BUDGET = 6e9
@@ -43,12 +46,20 @@ _FAR = 1.5
 
 def _links(model: Model) -> int:
     """Return how many levels of the largest absorbed factor link the clusters' scores."""
-    effects, codes = model.solution.effects, cluster_codes(model)
-    if effects is None:
+    effects = model.solution.effects
+    if effects is None or find_nested(effects, next(iter(model.clusterings), None)):
         return 0
-    sampling = model.solution.weights_of("sampling") is not None
-    drops_out = codes is not None and not sampling and nested(effects.factors[0], codes)
-    return 0 if drops_out else int(effects.largest.shape[1])
+    return effects.largest.size
+
+
+def _as_sparse(factor: Factor, rows: Codes, shrink: Vector) -> Any:
+    """Return the factor's columns on these rows, shape (rows, columns)."""
+    from scipy import sparse
+
+    shape, pointers = (len(rows), factor.levels.count), np.arange(len(rows) + 1)
+    levels = factor.levels.codes[rows]
+    terms = [sparse.csr_array((term * shrink, levels, pointers), shape) for term in factor.at(rows)]
+    return sparse.hstack(terms, format="csr")
 
 
 def _size(model: Model, errors: ErrorModel) -> Size:
@@ -58,7 +69,7 @@ def _size(model: Model, errors: ErrorModel) -> Size:
     if errors.known is None:
         traced.append("oracle")
     solution = model.solution
-    columns = len(solution.full_data)
+    columns = solution.projection.width + 1
     return Size(solution.nobs, columns, _links(model), model.n_clusters, tuple(traced))
 
 
@@ -83,9 +94,9 @@ class FixedDesign:
         def spread(values: Matrix) -> Matrix:
             return plain(values[..., rows] * shrink)
 
-        q, factor = spread(solution.full_data[:-1]), None
+        q, factor = spread(solution.projection.at(slice(0, len(w)))), None
         if solution.effects:
-            factor = solution.effects.largest[rows].multiply(shrink[:, None]).tocsr()
+            factor = _as_sparse(solution.effects.largest, rows, shrink)
             size = _size(model, errors)
             if size.links and any(_needs_links(method, size) for method in methods):
                 limits.RESAMPLING_NUMBERS.check(
@@ -97,7 +108,7 @@ class FixedDesign:
 
         loading, row_weights, dofs = solution.loadings[[position]], {}, {}
         for estimator in {method.estimator for method in methods}:
-            sandwich = Variance(solution, estimator, [] if codes is None else [codes]).sandwich
+            sandwich = estimate_variance(solution, estimator, model.clusterings).sandwich
             if sandwich is None:
                 continue
             a = np.sqrt(sandwich.scale) * sandwich.row_weights(loading)
@@ -106,9 +117,9 @@ class FixedDesign:
                 if method.vcov != estimator.name:
                     continue
                 if method.dof == "BM" or (method.dof == "IK" and codes is None):
-                    dofs[method] = matched_dof(sandwich, loading, "BM")
+                    dofs[method] = matched_dof(choose_sums(sandwich, "BM"), loading)
                 elif method.dof == "oracle" and errors.known is not None:
-                    dofs[method] = matched_dof(sandwich, loading, errors.known)
+                    dofs[method] = matched_dof(choose_sums(sandwich, errors.known), loading)
         arms = None
         if any(m.vcov == "Neyman" or m.dof == "Welch" for m in methods):
             arms = two_arms(solution, "Neyman or Welch")[None, rows]
@@ -121,7 +132,7 @@ class FixedDesign:
             clustered=codes is not None,
             df_resid=solution.df_resid,
             arms=arms,
-            working=np.ones(n) if solution.weights_of("sampling") is None else w[rows] / w.mean(),
+            working=np.ones(n) if solution.weights.working_variance is None else w[rows] / w.mean(),
             variance=variance,
             z=errors.shock[rows],
             factor=factor,
@@ -176,9 +187,9 @@ def _check_design(model: Model) -> None:
             "coverage() has no multiway form. Choose one clustering with using(cluster=...)."
         )
     solution = model.solution
-    if solution.weights_of("frequency") is not None:
+    if solution.weights.copies is not None:
         limits.RESAMPLING_NUMBERS.check(
-            solution.nobs * len(solution.full_data),
+            solution.nobs * (solution.projection.width + 1),
             f"The {solution.nobs:,} rows that the frequency weights stand for",
             "Each needs an error of its own, so simulate a subsample.",
         )

@@ -130,7 +130,7 @@ def prepare(sample: Sample, methods: Sequence[Method]) -> Batch:
     q = np.array(sample.x.swapaxes(1, 2)[..., order], order="C")
     loadings = _factor(q, sample.term)
     influence = np.einsum("rj,rji->ri", loadings, q, order="C")
-    counts = Counts(n, k, k, len(starts) - 1, len(starts) - 1)
+    counts = Counts(n, k, len(starts) - 1, len(starts) - 1)
     row_weights = {
         e.name: np.sqrt(SCALES[e.scale](counts)) * _adjusted(q, loadings, influence, starts, e)
         for e in {method.estimator for method in methods}

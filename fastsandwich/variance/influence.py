@@ -5,10 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.estimation.effects.schur import full
 from fastsandwich.estimation.least_squares import Solution
-from fastsandwich.variance.covariance import cluster_sandwich, lengths
-from fastsandwich.variance.sandwich import SINGULAR, Sandwich, inverse_power
-from fastsandwich.variance.table import ESTIMATORS
+from fastsandwich.groups import Groups
+from fastsandwich.variance.clusters import ClusterSandwich, cluster_sandwich
+from fastsandwich.variance.covariance import RESTING, lengths
+from fastsandwich.variance.links import link_sums
+from fastsandwich.variance.residuals import ResidualCovariance
+from fastsandwich.variance.rows import all_rows, leverage_gaps
+from fastsandwich.variance.sandwich import SINGULAR, inverse_power
+
+# A cluster's singular share is a difference of terms as large as its jackknife weights, so it
+# counts only above this share of them.
+_ROUNDING = 1e-12
 
 
 class Influence(NamedTuple):
@@ -20,30 +29,39 @@ class Influence(NamedTuple):
     coef_without: Vector
 
 
-def _left_out(jackknife: Sandwich, unit: Matrix, plain: Vector) -> Vector:
-    """Return the share of the contrast in each cluster's singular directions.
+def _needed(jackknife: ClusterSandwich, unit: Matrix, plain: Vector) -> Vector:
+    """Return which clusters hold part of the contrast in their singular directions.
 
-    With p the plain row weights and a the jackknife's, it is p_s'p_s − p_s'(I − P_ss) a_s.
+    With p the plain row weights and a the jackknife's, that part is p_s'p_s − p_s'(I − P_ss) a_s.
     """
-    a = jackknife.row_weights(unit)[0]
-    projected = np.einsum("sj,sj->s", jackknife.sums(plain), jackknife.sums(a))
-    return np.asarray(jackknife.total(plain * (plain - a)) + projected)
+    a, clusters = jackknife.row_weights(unit)[0], jackknife.clusters
+    sums = link_sums(ResidualCovariance(jackknife.projection), clusters, np.array([plain, a]))
+    share = clusters.total(plain - a, plain) + np.vecdot(*sums.dense)
+    for of_plain, of_a in zip(*sums.levelwise, strict=True):
+        share += full((of_plain * of_a).sum(axis=1))
+    return np.asarray(share > RESTING + _ROUNDING * np.sqrt(clusters.total(a, a)))
 
 
-def influence(solution: Solution, codes: Codes | None, j: int) -> Influence:
+def influence(solution: Solution, clusters: Groups | None, j: int) -> Influence:
     """Return the measures of MacKinnon, Nielsen and Webb for coefficient j."""
     length = lengths(solution.loadings[j : j + 1])[0]
     unit = solution.loadings[j : j + 1] / length
-    plain, h = solution.plain_weights(unit)[0], solution.leverage
-    size, partial = solution.ones**2, plain**2
-    if codes is None:
-        change = plain * solution.residuals * inverse_power(1 - h, 1.0)
-        change[(1 - h < SINGULAR) & (partial > 1e-12)] = np.nan
+    plain, leverage = solution.plain_weights(unit)[0], solution.leverage
+    size, partial = np.broadcast_to(solution.weights.counter**2, plain.shape), plain**2
+    if clusters is None:
+        # A row leaves with all its copies.
+        gaps = (
+            1 - leverage
+            if solution.weights.copies is not None
+            else leverage_gaps(solution, all_rows(solution))
+        )
+        change = plain * solution.residuals * inverse_power(gaps, 1.0)
+        change[(gaps < SINGULAR) & (partial > RESTING)] = np.nan
     else:
-        jackknife = cluster_sandwich(solution, ESTIMATORS["CR3"], codes, 1.0)
-        change = jackknife.scores(unit)[0]
-        if (unit @ jackknife.lost @ unit.T).item() > 1e-12:
-            change[_left_out(jackknife, unit, plain) > 1e-10] = np.nan
-        size, h, partial = (jackknife.total(rows) for rows in (size, h, partial))
+        jackknife = cluster_sandwich(solution, 1.0, clusters, 1.0)
+        change = (unit @ jackknife.scores)[0]
+        if (unit @ jackknife.lost @ unit.T).item() > RESTING:
+            change[_needed(jackknife, unit, plain)] = np.nan
+        size, leverage, partial = (clusters.total(np.array(v)) for v in (size, leverage, partial))
     without = solution.coef[j] - length * change
-    return Influence(np.rint(size).astype(np.int64), h, partial, without)
+    return Influence(np.rint(size).astype(np.int64), leverage, partial, without)

@@ -1,118 +1,154 @@
-"""The heteroskedasticity-consistent sandwiches: each row is scaled by f_i = (1 − h_i)^(−power)."""
+"""The heteroskedasticity-consistent sandwiches: row i is scaled by f_i = (1 − h_i)^(−power)."""
 
-from functools import lru_cache, reduce
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
-from fastsandwich.estimation.factorise import row_spans
+from fastsandwich.estimation.factorise import row_spans, triangle
 from fastsandwich.estimation.least_squares import Solution
-from fastsandwich.kernels.leverage import row_meat, row_traces
-from fastsandwich.variance.sandwich import SINGULAR, Sandwich, inverse_power
+from fastsandwich.estimation.projection import Projection
+from fastsandwich.kernels.rows import row_meat
+from fastsandwich.variance.residuals import ResidualCovariance, residual_covariance
+from fastsandwich.variance.sandwich import (
+    CANCELLED,
+    SINGULAR,
+    WARNING_OPERATIONS,
+    Sandwich,
+    check_direct,
+    inverse_power,
+)
 from fastsandwich.variance.table import Estimator
-
-# Up to this width an absorbed factor is faster as dense dummies than by its sparse sums.
-_MOST_DENSE_COLUMNS = 60
 
 
 class Whole(NamedTuple):
-    """What one block of rows needs to know of them all."""
+    """What rows need to know of all the rows, of which they may be one block."""
 
-    top_leverage: float
-    qwq: Matrix | None  # Q'WQ, for sampling weights
-
-
-def _residual_variances(solution: Solution, w: Vector, qwq: Matrix | None) -> Vector:
-    """Return Var(û_i) for errors of unit variance: [(I − P) W (I − P)]_ii / w_i."""
-    q = solution.full_data[:-1]
-    spread = np.einsum("ji,ji->i", ((q * w) @ q.T if qwq is None else qwq) @ q, q)
-    if solution.effects:
-        f = solution.effects.largest
-        spread += f.data**2 * np.bincount(f.indices, w * f.data**2)[f.indices]
-        for column in q:
-            spread += 2 * column * (f @ (f.T @ (w * column)))
-    return 1 - 2 * solution.leverage + spread / w
+    top_leverage: Callable[[], float]
+    # Both take Ω's diagonal, or None for I. The second gives some residuals' variances, directly.
+    covariance: Callable[[Vector | None], ResidualCovariance]
+    variances: Callable[[Codes, Vector | None], Vector]
 
 
-@lru_cache(maxsize=8)
-def _packed_entries(k: int) -> Codes:
-    """Return where each entry of a symmetric matrix stands in its upper triangle, read by rows."""
-    entries = np.zeros((k, k), dtype=np.int64)
-    entries[np.triu_indices(k)] = np.arange(k * (k + 1) // 2)
-    return np.maximum(entries, entries.T)
+def residual_of_row(solution: Solution, i: int) -> Vector:
+    """Return (I − P)e_i: how residual i depends on each error."""
+    unit = np.zeros(len(solution.response))
+    unit[i] = 1.0
+    return solution.residualise(unit)
 
 
+def all_rows(solution: Solution) -> Whole:
+    """Return that knowledge, for a solution that has all its rows."""
+
+    def variances(rows: Codes, variance: Vector | None) -> Vector:
+        def of_row(i: int) -> float:
+            squares = np.square(residual_of_row(solution, i))
+            return float(np.sum(squares if variance is None else squares * variance))
+
+        check_direct(len(rows), len(solution.response), len(solution.q))
+        return np.array(threads.run(of_row, rows.tolist(), "rows of high leverage"))
+
+    return Whole(
+        lambda: float(solution.row_leverage.max()),
+        lambda variance: residual_covariance(solution.narrowest_projection, variance),
+        variances,
+    )
+
+
+def leverage_gaps(solution: Solution, whole: Whole) -> Vector:
+    """Return 1 − h for one observation of each row."""
+    gaps = 1 - solution.row_leverage
+    if gaps.min() < CANCELLED:
+        # 1 − h is also the variance of the residual, which is a sum of squares.
+        rows = np.flatnonzero((gaps < CANCELLED) & (gaps >= SINGULAR))
+        gaps[rows] = whole.variances(rows, None)
+    return gaps
+
+
+def _sampling_factors(solution: Solution, whole: Whole, w: Vector, gaps: Vector) -> Vector:
+    """Return HC2's 1/sd(û_i) for unscaled errors of variance one: √(w_i/[(I − P) W (I − P)]_ii)."""
+    taken, sizes = whole.covariance(w).diagonal()
+    variances = w - taken
+    regular = gaps >= SINGULAR
+    rows = np.flatnonzero(regular & (variances < CANCELLED * (w + sizes)))
+    variances[rows] = whole.variances(rows, w)
+    return np.sqrt(np.divide(w, variances, out=np.zeros_like(gaps), where=regular))
+
+
+def cheap_leverage(solution: Solution) -> bool:
+    """Return whether the further absorbed factors' share of the leverages is quick to find."""
+    further = solution.effects.further if solution.effects else None
+    return not further or further.dummies.size**2 * len(solution.response) <= WARNING_OPERATIONS
+
+
+def _gaps_for_warnings(solution: Solution) -> Vector:
+    """Return 1 − h, or an upper bound where the further factors' share of h is costly."""
+    if solution.effects is None or cheap_leverage(solution):
+        return 1 - solution.row_leverage
+    leverage = Projection(solution.q, crossing=solution.effects.largest).diagonal()
+    copies = solution.weights.copies
+    return 1 - (leverage if copies is None else leverage / copies)
+
+
+@dataclass(eq=False)
 class RowSandwich(Sandwich):
     """HC0 to HC5."""
 
-    def __init__(
-        self, solution: Solution, estimator: Estimator, scale: float, whole: Whole | None = None
-    ) -> None:
-        super().__init__(solution, None, scale)
-        q, power, effects = solution.q, estimator.power, solution.effects
-        if power == 0 and effects and not effects.cheap:
-            # The leverage would serve the warnings alone, so a lower bound will do.
-            h = effects.largest.data**2 + np.einsum("ji,ji->i", q, q)
-        else:
-            h = solution.leverage
-        if self.copies is not None:
-            h = h / self.copies
-        variances = None
-        if power == 0.5 and (w := solution.weights_of("sampling")) is not None:
-            variances = _residual_variances(solution, w, whole.qwq if whole else None)
-        mean, top = solution.rank / solution.nobs, 0.0
-        if callable(power):
-            top = whole.top_leverage if whole else h.max()
-        self._factors = np.empty(len(h))
+    solution: Solution
+    scale: float
+    factors: Vector  # f; zero for a row of leverage 1
+    meat: Matrix
+    lost: Matrix
+    clusters = None
 
-        def part(span: tuple[int, int]) -> Matrix:
-            rows, sums = slice(*span), np.zeros((2, len(q), len(q)))
-            gap = np.subtract(1, h[rows], out=self._factors[rows])
-            if np.count_nonzero(singular := gap < SINGULAR):
-                lost = q[:, rows][:, singular]
-                sums[1] = lost @ lost.T
-            if variances is not None:
-                gap[:] = np.where(singular, 0.0, variances[rows])
-            powers = power(h[rows] / mean, top / mean) if callable(power) else power
-            factors = inverse_power(gap, powers, out=gap)
-            if self.copies is not None:
-                factors = factors / np.sqrt(self.copies[rows])
-            row_meat(q, solution.residuals, factors, *span, sums[0])
-            return sums
+    @property
+    def projection(self) -> Projection:
+        return self.solution.projection
 
-        self.meat, self.lost = reduce(np.add, threads.run(part, row_spans(len(h), len(q))))
+    @cached_property
+    def score_factors(self) -> Vector:
+        """f for the score of one of a row's copies."""
+        return _multipliers(self.solution, self.factors)
+
+    @cached_property
+    def root(self) -> Matrix:  # type: ignore[override]
+        return triangle(self.solution.q * self.score_factors * self.solution.residuals)
 
     def row_weights(self, loadings: Matrix) -> Matrix:
-        return self.solution.plain_weights(loadings) * self._factors
+        return self.solution.plain_weights(loadings) * self.factors
 
-    def traces(self, loadings: Matrix) -> tuple[Matrix, Matrix] | None:
-        solution, m = self.solution, len(loadings)
-        f = solution.effects.largest if solution.effects else None
-        q, h = solution.full_data[:-1], solution.leverage
-        width = len(q) + (0 if f is None else f.shape[1])
-        # The kernel takes five contrasts at a time, which is a waste on one of a wide design.
-        wasteful = (m < 3 and width > 20) or (f is not None and width > _MOST_DENSE_COLUMNS)
-        if wasteful or self.copies is not None:
-            return None
-        entries = _packed_entries(width)
 
-        def part(span: tuple[int, int]) -> tuple[Matrix, Matrix]:
-            sums, grams = np.zeros((m, 3)), np.zeros((-(-m // 5), entries[-1, -1] + 2, 5))
-            if f is None:
-                row_traces(q, h, self._factors, loadings, *span, sums, grams)
-                return sums, grams
-            for first in range(*span, 4096):
-                rows = slice(first, min(first + 4096, span[1]))
-                basis = np.zeros((width, rows.stop - first))
-                basis[: len(q)] = q[:, rows]
-                basis[len(q) + f.indices[rows], np.arange(basis.shape[1])] = f.data[rows]
-                row_traces(
-                    basis, h[rows], self._factors[rows], loadings, 0, basis.shape[1], sums, grams
-                )
-            return sums, grams
+def _multipliers(solution: Solution, factors: Vector) -> Vector:
+    """Return what multiplies q_i û_i in the meat. A row's w copies each have 1/w of its score."""
+    copies = solution.weights.copies
+    return factors if copies is None else factors / np.sqrt(copies)
 
-        sums, grams = zip(*threads.run(part, row_spans(len(h), width)), strict=True)
-        packed = reduce(np.add, grams).swapaxes(1, 2).reshape(-1, entries[-1, -1] + 2)
-        return reduce(np.add, sums), packed[:m].take(entries, axis=1)
+
+def row_sandwich(
+    solution: Solution, estimator: Estimator, scale: float, whole: Whole | None = None
+) -> RowSandwich:
+    """Return the sandwich of all the rows, or with `whole` of one block of them."""
+    whole = whole or all_rows(solution)
+    q, power, working = solution.q, estimator.power, solution.weights.working_variance
+    gaps = _gaps_for_warnings(solution) if power == 0 else leverage_gaps(solution, whole)
+    if callable(power):
+        mean = solution.rank / solution.nobs
+        factors = inverse_power(gaps, power((1 - gaps) / mean, whole.top_leverage() / mean))
+    elif power == 0.5 and working is not None:
+        factors = _sampling_factors(solution, whole, working, gaps)
+    else:
+        factors = inverse_power(gaps, power)
+    multipliers = _multipliers(solution, factors)
+
+    def meat(span: tuple[int, int]) -> Matrix:
+        sums = np.zeros((len(q), len(q)))
+        row_meat(q, solution.residuals, multipliers, *span, sums)
+        return sums
+
+    singular = q[:, np.flatnonzero(gaps < SINGULAR)]
+    total = threads.total(meat, row_spans(len(gaps), len(q)), "blocks of rows")
+    return RowSandwich(solution, scale, factors, total, singular @ singular.T)

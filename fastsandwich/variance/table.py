@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from fastsandwich import limits
 from fastsandwich.arrays import Vector
 from fastsandwich.errors import FastSandwichError, choose
 
@@ -14,8 +15,7 @@ class Counts(NamedTuple):
     """What the scale factors depend on."""
 
     n: float
-    k: int  # every absorbed level included
-    k_unnested: int  # less the effects nested in the clusters
+    k: int  # absorbed levels included, the nested ones if the estimator counts them
     g: int
     g_least: int  # the smallest G of a multiway clustering
 
@@ -27,7 +27,7 @@ SCALES: dict[str, Callable[[Counts], float]] = {
     "(G-1)/G": lambda c: (c.g - 1) / c.g,
     "G/(G-1) * (n-1)/(n-k)": lambda c: c.g / (c.g - 1) * (c.n - 1) / (c.n - c.k),
     "G/(G-1) * (n-1)/(n-k), nested effects not in k": lambda c: (
-        c.g_least / (c.g_least - 1) * (c.n - 1) / (c.n - c.k_unnested)
+        c.g_least / (c.g_least - 1) * (c.n - 1) / (c.n - c.k)
     ),
 }
 
@@ -43,6 +43,7 @@ class Estimator:
     power: float | Callable[[Vector, float], Vector] = 0.0
     scale: str = "1"
     dof: str | None = None  # the default, where the estimator has its own
+    counts_nested: bool = True  # whether k includes the effects nested in the clusters
 
     def __reduce__(self) -> tuple[Callable[[str], "Estimator"], tuple[str]]:
         return _named, (self.name,)
@@ -69,6 +70,7 @@ _TABLE = (
         "clusters",
         "Liang-Zeger as in fixest",
         scale="G/(G-1) * (n-1)/(n-k), nested effects not in k",
+        counts_nested=False,
     ),
     Estimator("CR2", "clusters", "Bell-McCaffrey", 0.5, dof="BM"),
     Estimator("CR3", "clusters", "leave-one-cluster-out", 1.0),
@@ -92,6 +94,11 @@ def applies(estimator: Estimator, ways: int) -> bool:
 
 def find_estimator(vcov: str | None, ways: int) -> Estimator:
     """Return the estimator that `vcov` means with this many clusterings, or raise."""
+    limits.CLUSTERINGS.check(
+        ways,
+        "The multiway variance",
+        "Keep the few clusterings within which errors are correlated.",
+    )
     if vcov is None:
         return ESTIMATORS[("HC2", "CR2", "CR1S")[min(ways, 2)]]
     name = choose("vcov", vcov, [*ESTIMATORS, "stata"])

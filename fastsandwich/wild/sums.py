@@ -9,12 +9,14 @@ At a high leverage rounding would break that tie, so the sums are made to add up
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fastsandwich import limits
 from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.variance.links import basis_sums
 from fastsandwich.variance.sandwich import Sandwich
 from fastsandwich.wild.jackknife import jackknifed
 
@@ -71,6 +73,7 @@ def cluster_series(
         check_width: Is given the width of U before the bulk of the work, and may refuse it.
     """
     solution = sandwich.solution
+    sums_of = partial(basis_sums, sandwich.projection, sandwich.clusters)
     rows = solution.plain_weights(np.array([e.gaps for e in errors]) @ contrasts.unit)
     for row, e in zip(rows, errors, strict=True):
         row += e.residual_factor * solution.residuals
@@ -78,18 +81,18 @@ def cluster_series(
     if jackknife_without is not None:
         changes = jackknifed(sandwich, rows, jackknife_without) - rows
         rows += changes
-    zs = [_per_copy(sandwich, sandwich.sums(row)) for row in rows]
+    zs = [_per_copy(sandwich, sums_of(row)) for row in rows]
     check_width(zs[0].shape[1])
 
     series = []
     for axis, a, scores in zip(*_studentiser(sandwich, contrasts), strict=True):
         loading = axis @ contrasts.unit
-        b = _per_copy(sandwich, sandwich.sums(a))
+        b = _per_copy(sandwich, sums_of(a))
         for j, (e, z) in enumerate(zip(errors, zs, strict=True)):
             # A fit to e finds its gaps and leaves its multiple of û. The rest is the jackknife's.
             estimate, observed = axis @ e.gaps, e.residual_factor * scores
             if changes is not None:
-                fitted = sandwich.sums(changes[j]).sum(axis=0)
+                fitted = sums_of(changes[j]).sum(axis=0)
                 estimate += fitted[: len(loading)] @ loading
                 observed += _per_copy(sandwich, sandwich.total(a * changes[j])) - b @ fitted
             numerators = z[:, : len(loading)] @ loading

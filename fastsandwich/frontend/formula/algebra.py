@@ -48,7 +48,7 @@ def _interact(lefts: _Terms, rights: _Terms) -> _Terms:
         for right_key, right in rights.items():
             if (key := left_key | right_key) not in products:
                 products[key] = tuple(dict.fromkeys(left + right))
-        limits.COLUMNS.check(
+        limits.TERMS.check(
             len(products),
             "A part of the formula's interactions alone",
             "Keep those of low order, as in (a + b + c)^2.",

@@ -1,0 +1,253 @@
+"""The sums behind the dof of clusters, from each cluster's terms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastsandwich import limits, threads
+from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.distribution.cluster_terms import Parts, Terms, pair_count
+from fastsandwich.distribution.error_models import ErrorModel
+from fastsandwich.distribution.traces import HTZ_CURE, Traces, cancels, find_heavy
+from fastsandwich.groups import fits_dense
+from fastsandwich.kernels.clusters import add_row_dots
+from fastsandwich.variance.clusters import ClusterSandwich
+from fastsandwich.variance.sandwich import check_direct
+
+# With no more clusters than columns, the entries of T are fewer than those of X'X, and are formed
+# instead. Beyond this many clusters they would take too much memory.
+MOST_DIRECT_CLUSTERS = 2_000
+# Contrasts are taken together while their terms and row weights stay within this many numbers.
+_BATCH_NUMBERS = 300_000
+
+
+class _Diagonal(NamedTuple):
+    """Each array has the shape (sets, G, q, q), or without the last two axes for `sizes`."""
+
+    entries: Matrix  # T^cd_ss
+    taken: Matrix  # x^c_s'y^d_s
+    sizes: Matrix  # of the terms that cancel in Σ_c T^cc_ss
+
+
+def _row_dots(x: Parts, y: Parts, dots: Matrix, sizes: Matrix) -> None:
+    for first, second in zip(x, y, strict=True):
+        if isinstance(first, np.ndarray):
+            add_row_dots(np.ascontiguousarray(first), np.ascontiguousarray(second), dots, sizes)
+        else:
+            products = first * second
+            dots += products.sum(axis=1)
+            sizes += abs(products).sum(axis=1)
+
+
+def _diagonal(terms: Terms) -> _Diagonal:
+    sets, n_clusters, q, _ = terms.own.shape
+    taken, sizes = np.zeros((q, q, sets, n_clusters)), np.zeros((2, sets, n_clusters))
+    for c in range(q):
+        for d in range(c + 1):
+            _row_dots(terms.x[c], terms.y[d], taken[c, d], sizes[0 if c == d else 1])
+            taken[d, c] = taken[c, d]
+    by_cluster = taken.transpose(2, 3, 0, 1)
+    return _Diagonal(terms.own - by_cluster, by_cluster, sizes[0])
+
+
+def _own_pairs(entries: Matrix) -> Vector:
+    """Return Σ_s Σ_cd (T^cd_ss T^dc_ss + T^cc_ss T^dd_ss)."""
+    traces = np.einsum("nscc->ns", entries)
+    return np.asarray(np.einsum("nscd,nscd->n", entries, entries) + np.vecdot(traces, traces))
+
+
+def _pairs_directly(terms: Terms) -> Vector:
+    """Return the variance's sum over s ≠ t, from the entries of T."""
+    n_clusters, q = terms.own.shape[1:3]
+    own = np.arange(n_clusters)
+
+    def entries(c: int, d: int) -> Matrix:
+        block = terms.x[c][0] @ terms.y[d][0].mT
+        for first, second in zip(terms.x[c][1:], terms.y[d][1:], strict=True):
+            block += (
+                first @ second.mT if isinstance(first, np.ndarray) else (first @ second.T).toarray()
+            )
+        block[:, own, own] = 0.0
+        return np.asarray(block)
+
+    def with_earlier(c: int) -> Vector:
+        blocks = (entries(c, d) for d in range(c))
+        return np.asarray(2 * sum(np.einsum("nst,nts->n", block, block) for block in blocks))
+
+    total, summed = threads.total(with_earlier, range(q), "contrasts"), np.zeros(1)
+    for c in range(q):
+        block = entries(c, c)
+        total = total + np.einsum("nst,nst->n", block, block)
+        summed = summed + block
+    return np.asarray(total + np.einsum("nst,nst->n", summed, summed))
+
+
+def _gram(first: Any, second: Any) -> Any:
+    """Return first'second: with an axis for the sets if both are dense, else for the one set."""
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return first.mT @ second
+    first, second = (part[0] if isinstance(part, np.ndarray) else part for part in (first, second))
+    return first.T @ second
+
+
+def _inner(first: Any, second: Any, transposed: bool) -> Vector:
+    """Return the sum of the products of two Grams' entries, for each set."""
+    if first.ndim == 3:
+        return np.asarray(np.einsum("nij,nji->n" if transposed else "nij,nij->n", first, second))
+    return np.array([(first * (second.T if transposed else second)).sum()])
+
+
+def _pairs_by_grams(terms: Terms, taken: Matrix) -> Vector:
+    """Return the same from X_c'X_d, whose parts are those of Y_c'Y_d in another order."""
+    count = len(terms.x[0])
+    half = 0 if terms.x is terms.y else count // 2
+    partner = [(i + half) % count for i in range(count)]
+    for part in terms.x[0]:
+        if not isinstance(part, np.ndarray):
+            limits.WORKING_NUMBERS.check(
+                min(pair_count(part), part.shape[1] ** 2),
+                "These degrees of freedom, with absorbed levels that cross so many clusters,",
+                "Use dof='clusters'.",
+            )
+
+    def with_earlier(c: int) -> Vector:
+        total = np.zeros(len(taken))
+        for d in range(c + 1):
+            places = list(product(range(count), repeat=2))
+            xx = {(i, j): _gram(terms.x[c][i], terms.x[d][j]) for i, j in places}
+            for i, j in places:
+                pair = _inner(xx[i, j], xx[partner[i], partner[j]], transposed=False)
+                pair += _inner(xx[i, j], xx[partner[j], partner[i]], transposed=True)
+                total += pair if c == d else 2 * pair
+        return total
+
+    # The Grams count each cluster with itself too.
+    return np.asarray(
+        threads.total(with_earlier, range(len(terms.x)), "contrasts") - _own_pairs(taken)
+    )
+
+
+def _variances(terms: Terms, diagonal: _Diagonal) -> Vector:
+    """Return Σ_cd Var V_cd for each set."""
+    n_columns = sum(part.shape[-1] for part in terms.x[0])
+    if terms.own.shape[1] <= min(n_columns, MOST_DIRECT_CLUSTERS):
+        return _own_pairs(diagonal.entries) + _pairs_directly(terms)
+    return _own_pairs(diagonal.entries) + _pairs_by_grams(terms, diagonal.taken)
+
+
+def _without(terms: Terms, heavy: Codes) -> Terms:
+    """Return the terms with zeros for these clusters."""
+    light = np.ones((terms.own.shape[1], 1))
+    light[heavy] = 0.0
+
+    def masked(side: list[Parts]) -> list[Parts]:
+        return [
+            [
+                part * light if isinstance(part, np.ndarray) else (part * light).tocsr()
+                for part in parts
+            ]
+            for parts in side
+        ]
+
+    x = masked(terms.x)
+    return Terms(terms.own * light[..., None], x, x if terms.y is terms.x else masked(terms.y))
+
+
+@dataclass(eq=False)
+class ClusterSums:
+    """The sums of clusters. `make_terms` takes loadings of the shape (sets, q, k)."""
+
+    sandwich: ClusterSandwich
+    omega: ErrorModel
+    make_terms: Callable[[Matrix], Terms]
+    row_numbers: int  # what `make_terms` holds for each contrast, beside the terms
+
+    @property
+    def _width(self) -> int:
+        """The columns of X, but for a factor's that are held sparse."""
+        projection = self.sandwich.projection
+        levels = projection.crossing.size if projection.crossing and not self._sparse else 0
+        return (projection.width + levels) * (1 if self.omega.variance is None else 2)
+
+    @property
+    def _sparse(self) -> bool:
+        factor, clusters = self.sandwich.projection.crossing, self.sandwich.clusters
+        return factor is not None and not fits_dense(
+            clusters.count * factor.size, len(clusters.codes)
+        )
+
+    def _heavy_rows(self, loadings: Matrix, heavy: Codes) -> tuple[Matrix, float]:
+        """Return what the heavy clusters add to the mean and the variance, from their rows of T."""
+        solution, clusters = self.sandwich.solution, self.sandwich.clusters
+        check_direct(2 * len(heavy) * len(loadings), len(clusters.codes), len(solution.q))
+        a = self.sandwich.row_weights(loadings)
+        # A pair of a heavy and a light cluster stands for both of its orders.
+        counted = np.full(clusters.count, 2.0)
+        counted[heavy] = 1.0
+
+        def of_cluster(s: int) -> tuple[Matrix, float]:
+            entries = np.empty((len(a), len(a), clusters.count))
+            for own, row in zip(np.where(clusters.codes == s, a, 0.0), entries, strict=True):
+                spread = solution.residualise(self.omega.times(solution.residualise(own), clusters))
+                row[:] = [clusters.total(other, spread) for other in a]
+            pairs = np.einsum("cdt,dct->t", entries, entries) + np.square(entries.trace())
+            return entries[:, :, s].copy(), float(np.sum(pairs * counted))
+
+        means, variances = zip(
+            *threads.run(of_cluster, heavy.tolist(), "clusters of high leverage"), strict=True
+        )
+        return np.add.reduce(means), sum(variances)
+
+    def _moments(self, loadings: Matrix, with_variance: bool = True) -> tuple[Matrix, float]:
+        """Return E V and Σ_cd Var V_cd of one set."""
+        terms = self.make_terms(loadings[None])
+        diagonal = _diagonal(terms)
+        heavy = find_heavy(np.einsum("scc->s", diagonal.entries[0]), diagonal.sizes[0])
+        mean, variance = np.zeros(1), 0.0
+        if len(heavy):
+            mean, variance = self._heavy_rows(loadings, heavy)
+            terms = _without(terms, heavy)
+            diagonal = _diagonal(terms)
+        if with_variance:
+            variance += float(_variances(terms, diagonal)[0])
+        return mean + diagonal.entries[0].sum(axis=0), variance
+
+    def _each_of_batch(self, loadings: Matrix) -> Matrix:
+        terms = self.make_terms(loadings[:, None])
+        diagonal = _diagonal(terms)
+        entries, sizes = diagonal.entries[..., 0, 0], diagonal.sizes
+        traces = np.array([entries.sum(axis=1), _variances(terms, diagonal) / 2])
+        for c in np.flatnonzero(cancels(np.vecdot(sizes, sizes), np.vecdot(entries, entries))):
+            mean, variance = self._moments(loadings[c : c + 1])
+            traces[:, c] = mean.item(), variance / 2
+        return traces
+
+    def _blas(self, count: int) -> Any:
+        n_clusters = self.sandwich.clusters.count
+        return threads.serial_blas(max(n_clusters, count) * self._width**2 + self.row_numbers)
+
+    def each(self, loadings: Matrix) -> Traces:
+        numbers = self.sandwich.clusters.count * self._width + self.row_numbers
+        step = 1 if self._sparse else max(1, _BATCH_NUMBERS // numbers)
+        batches = [loadings[first : first + step] for first in range(0, len(loadings), step)]
+        with self._blas(len(loadings)):
+            return Traces(*np.hstack(threads.run(self._each_of_batch, batches, "contrasts")))
+
+    def mean(self, loadings: Matrix) -> Matrix:
+        q = len(loadings)
+        numbers = self.sandwich.clusters.count * q * (3 * q + 2 * self._width)
+        limits.WORKING_NUMBERS.check(numbers, f"HTZ on {q:,} restrictions", HTZ_CURE)
+        with self._blas(q):
+            return self._moments(loadings, with_variance=False)[0]
+
+    def variance(self, loadings: Matrix) -> float:
+        with self._blas(len(loadings)):
+            return self._moments(loadings)[1]
+
+    def joint_operations(self, count: int) -> float:
+        n_clusters, width = self.sandwich.clusters.count, self._width
+        pairs = count**2 * n_clusters * width * min(n_clusters, width)
+        return float(pairs + 4 * count * self.row_numbers * (width + count))

@@ -1,0 +1,130 @@
+"""What each cluster contributes to T: T^cd_st = [s = t] α^cd_s − x^c_s' y^d_t.
+
+α^cd_s = a_cs'Ω a_ds. For Ω = I, x and y are both b_s = Z_s'a_s. Otherwise x = [b, e] and
+y = [e, b], with e_s = Z_s'Ωa_s − (Z'ΩZ) b_s/2, where Z = [U F] links the clusters.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastsandwich.arrays import ONE, Matrix
+from fastsandwich.distribution.error_models import ErrorModel
+from fastsandwich.groups import gather, group_grams
+from fastsandwich.variance.clusters import ClusterSandwich
+from fastsandwich.variance.clusters.grams import GramAdjustment
+from fastsandwich.variance.links import link_sums
+from fastsandwich.variance.residuals import ResidualCovariance, residual_covariance
+
+# Columns side by side, with a row for each cluster. A dense part has the shape (sets, G, columns).
+# A sparse one is a table of G x levels, and there is then one set.
+Parts = list[Any]
+
+
+class Terms(NamedTuple):
+    """The terms of several sets of q contrasts each."""
+
+    own: Matrix  # α, shape (sets, G, q, q)
+    x: list[Parts]  # by contrast
+    y: list[Parts]
+
+
+def _paired(b: list[Parts], e: list[Parts]) -> tuple[list[Parts], list[Parts]]:
+    pairs = list(zip(b, e, strict=True))
+    return [first + second for first, second in pairs], [second + first for first, second in pairs]
+
+
+def terms_from_grams(adjustment: GramAdjustment, loadings: Matrix) -> Terms:
+    """Return the terms under the adjustment's own working model, from its cross products alone."""
+    sets, q, k = loadings.shape
+    inner = adjustment.grams.inner
+    d = loadings.reshape(-1, k) @ adjustment.directions.d
+    d, sums = (each.reshape(len(d), sets, q, -1).swapaxes(0, 1) for each in (d, d @ inner))
+    own = d @ sums.mT
+    if adjustment.variance is None:
+        x = [[sums[:, :, c]] for c in range(q)]
+        return Terms(own, x, x)
+    b = sums[..., :k]
+    e = sums[..., k:] - b @ inner[:, k:, k:].sum(axis=0) / 2
+    return Terms(own, *_paired(*([[half[:, :, c]] for c in range(q)] for half in (b, e))))
+
+
+def _parts(dense: Matrix, tables: list[list[Any]]) -> Parts:
+    """Join the dense sums of some sets, shape (sets, G, columns), with each set's tables."""
+    if not tables[0]:
+        return [dense]
+    if isinstance(tables[0][0], np.ndarray):
+        return [np.concatenate([dense, np.array([np.hstack(each) for each in tables])], axis=2)]
+    from scipy import sparse
+
+    return [dense, sparse.hstack(tables[0], format="csr")]
+
+
+def _half(tables: list[Any], second: bool) -> list[Any]:
+    return tables[len(tables) // 2 :] if second else tables[: len(tables) // 2]
+
+
+@dataclass(eq=False)
+class TermsFromRows:
+    """Makes the terms under any Ω, with a pass over the rows."""
+
+    sandwich: ClusterSandwich
+    omega: ErrorModel
+
+    @cached_property
+    def covariance(self) -> ResidualCovariance:
+        """The residuals' covariance under Ω's diagonal."""
+        return residual_covariance(self.sandwich.projection, self.omega.variance)
+
+    @cached_property
+    def _shared_links(self) -> Parts:
+        """j_s = Z_s'z_s."""
+        clusters = self.sandwich.clusters
+        z = np.broadcast_to(self.omega.z, (1, len(clusters.codes))).copy()
+        return _parts(*link_sums(ResidualCovariance(self.sandwich.projection), clusters, z))
+
+    def _own(self, a: Matrix) -> Matrix:
+        clusters, q = self.sandwich.clusters, a.shape[1]
+        variance = ONE if self.omega.variance is None else self.omega.variance
+        if q == 1:
+            return np.array([clusters.total(v * v, variance) for v in a[:, 0]])[..., None, None]
+        scaled = a * np.sqrt(variance)
+        return np.array([group_grams(partial(gather, each), q, clusters) for each in scaled])
+
+    def _with_shared(self, b: Parts, e: Parts, totals: Matrix) -> Parts:
+        """Return e for an Ω with a cluster effect: e + ρ (t_s j_s − (j'j) b_s/2), t_s = a_s'z_s."""
+        rho, j = self.omega.shared, self._shared_links
+        j_dense = j[0][0]
+        dense = e[0] + rho * (totals[..., None] * j_dense - b[0] @ (j_dense.T @ j_dense) / 2)
+        if len(b) == 1:
+            return [dense]
+        # Both of the terms that join U with F go to the dense part, so that the other stays sparse.
+        dense -= rho * (b[1] @ (j[1].T @ j_dense))
+        by_clusters = pair_count(j[1].T) < pair_count(j[1])
+        twice = (b[1] @ j[1].T) @ j[1] if by_clusters else b[1] @ (j[1].T @ j[1])
+        return [dense, (e[1] + rho * (j[1] * totals.T - twice / 2)).tocsr()]
+
+    def __call__(self, loadings: Matrix) -> Terms:
+        (sets, q, k), clusters = loadings.shape, self.sandwich.clusters
+        a = self.sandwich.row_weights(loadings.reshape(-1, k))
+        dense, tables = link_sums(self.covariance, clusters, a)
+        own = self._own(a.reshape(sets, q, -1))
+        if not self.covariance.swapped:
+            x = [_parts(dense[c::q], tables[c::q]) for c in range(q)]
+            return Terms(own, x, x)
+        b, e = (
+            [_parts(half[c::q], [_half(each, second) for each in tables[c::q]]) for c in range(q)]
+            for half, second in zip(np.split(dense, 2, axis=2), (False, True), strict=True)
+        )
+        if self.omega.shared:
+            totals = np.array([clusters.total(v, self.omega.z) for v in a]).reshape(sets, q, -1)
+            own += self.omega.shared * np.einsum("ncs,nds->nscd", totals, totals)
+            e = [self._with_shared(b[c], e[c], totals[:, c]) for c in range(q)]
+        return Terms(own, *_paired(b, e))
+
+
+def pair_count(table: Any) -> float:
+    """Return the number of products in table'table, for a sparse table."""
+    return float(np.square(np.diff(table.tocsr().indptr), dtype=float).sum())

@@ -1,0 +1,153 @@
+"""Absorbed effects. The largest factor F is swept out exactly, a level at a time.
+
+The further factors' dummies D then have the effects θ that solve Sθ = D'(I − P_F)v.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsandwich import threads
+from fastsandwich.arrays import EPS, Matrix, Vector
+from fastsandwich.errors import FastSandwichError
+from fastsandwich.estimation.effects.factor import (
+    Absorbed,
+    Dummies,
+    Factor,
+    make_factor,
+    side_by_side,
+)
+from fastsandwich.estimation.effects.rank import further_rank
+from fastsandwich.estimation.effects.schur import Schur, make_schur
+from fastsandwich.estimation.effects.solvers import EXACT_SHARE, Solver, choose_solver
+from fastsandwich.estimation.weights import Weights
+
+# The solver aims this far below the error allowed, so that one round is enough for a well-connected design.
+_MARGIN = 10.0
+# Each round gains the digits that the solver has, so one that needs more has none.
+_MOST_ROUNDS = 12
+
+
+class Further(NamedTuple):
+    """The factors beside the largest."""
+
+    factors: tuple[Factor, ...]
+    dummies: Dummies
+    schur: Schur
+    rank: int
+    solver: Solver
+
+
+class Lengths(NamedTuple):
+    """A column's length before and after the effects were removed."""
+
+    before: float
+    after: float
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """The span of the absorbed factors."""
+
+    given: tuple[Absorbed, ...]  # as the formula has them
+    distinct: tuple[Absorbed, ...]  # those that add something, the largest first
+    largest: Factor
+    further: Further | None
+    weights: Weights
+
+    @property
+    def rank(self) -> int:
+        """The number of parameters that they stand for."""
+        return self.largest.rank + (self.further.rank if self.further else 0)
+
+    @property
+    def precision(self) -> float:
+        """What may be left of a column that they span, as a share of its length."""
+        return 10 * EPS
+
+    def rank_of(self, factors: Sequence[Factor]) -> int:
+        """Return how many parameters some of the further factors add to the largest."""
+        assert self.further is not None
+        pairs = zip(self.distinct[1:], self.further.factors, strict=True)
+        chosen = [absorbed for absorbed, factor in pairs if factor in factors]
+        return further_rank(self.distinct[0], chosen, None)
+
+    def _remove_once(self, v: Vector, length: float, share: float) -> tuple[float, float]:
+        """Subtract v's fit on the effects; return v's new length, and the error that may remain."""
+        means = self.largest.sums(v)
+        error = EPS * math.sqrt(np.einsum("g,g->", means, means))
+        if further := self.further:
+            overlap = further.schur.overlap
+            right = further.dummies.sums(v) - overlap.T @ means
+            solved = further.solver.solve(right, length, share * length / _MARGIN)
+            error += solved.error
+            means -= overlap @ solved.theta
+            further.dummies.subtract(solved.theta, v)
+        return math.sqrt(self.largest.subtract(means, v)), error
+
+    def remove(self, v: Vector, thoroughly: bool = False) -> Lengths:
+        """Overwrite a scaled column with its residual on the effects.
+
+        `thoroughly` goes on to the last digit, which an iterative solver does not by itself.
+        """
+        share = self.further.solver.share if self.further and not thoroughly else EXACT_SHARE
+        # A heavy row's residual can be smaller than the others' by the weights' ratio.
+        share /= math.sqrt(self.weights.spread)
+        length = before = math.sqrt(np.einsum("i,i->", v, v))
+        for _ in range(_MOST_ROUNDS):
+            length, error = self._remove_once(v, length, share)
+            # A column that the effects span shrinks for ever, and is done once it is noise.
+            if not error > max(share, EPS) * length or length < EPS * before:
+                return Lengths(before, length)
+        raise FastSandwichError(
+            "The absorbed effects cannot be removed accurately: the weights are too unequal for "
+            "how weakly the factors are connected. Trim the extreme weights."
+        )
+
+    def remove_from(self, columns: Matrix, thoroughly: bool = False) -> list[Lengths]:
+        """Remove the effects from each of the columns."""
+        with threads.serial_blas(len(columns[0]) * 100):
+            return threads.run(
+                partial(self.remove, thoroughly=thoroughly), list(columns), "columns"
+            )
+
+
+def _spans(outer: Absorbed, inner: Absorbed) -> bool:
+    """Return whether `inner` adds nothing, as each of its levels is a union of the other's."""
+    return outer.intercepts and inner.plain and outer.levels.homes(inner.levels) is not None
+
+
+def _distinct(given: Sequence[Absorbed]) -> list[Absorbed]:
+    """Return the factors from the largest down, those on the same levels merged into one."""
+    merged: list[Absorbed] = []
+    for absorbed in given:
+        for i, (levels, intercepts, slopes) in enumerate(merged):
+            if levels.count == absorbed.levels.count and levels.homes(absorbed.levels) is not None:
+                merged[i] = Absorbed(
+                    levels, intercepts or absorbed.intercepts, slopes + absorbed.slopes
+                )
+                break
+        else:
+            merged.append(absorbed)
+    merged.sort(key=lambda absorbed: -absorbed.size)
+    return [a for i, a in enumerate(merged) if not any(_spans(e, a) for e in merged[:i])]
+
+
+def make_effects(given: Sequence[Absorbed], weights: Weights) -> Effects:
+    """Prepare to remove these effects from columns that are scaled by the weights."""
+    distinct = _distinct(given)
+    largest, *factors = threads.run(lambda each: make_factor(each, weights.constant), distinct)
+    further = None
+    if factors:
+        dummies = side_by_side(factors)
+        with threads.serial_blas(len(distinct[0].levels.codes) * dummies.size):
+            schur = make_schur(largest, dummies)
+            unweighted = schur if len(weights.constant) == 1 else None
+            rank = further_rank(distinct[0], distinct[1:], unweighted)
+            solver = choose_solver(schur, rank, largest, dummies)
+        further = Further(tuple(factors), dummies, schur, rank, solver)
+    return Effects(tuple(given), tuple(distinct), largest, further, weights)

@@ -1,0 +1,184 @@
+"""An absorbed factor, as orthonormal columns that are each zero outside one level."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastsandwich.arrays import ONE, Codes, Matrix, Vector
+from fastsandwich.groups import Groups, Sorted, fits_dense, gather, numbered, pair_sums
+from fastsandwich.kernels.levels import fill_entries, orthonormalise, subtract_levels
+
+# A level has no slope of its own once this share of the variable's length is all that its
+# intercept and earlier slopes leave. Rounding leaves 1e-16, and the square of a raw year 1e-7.
+_NO_SLOPE = 1e-12
+
+
+class Absorbed(NamedTuple):
+    """What the user asked to absorb for each level: an intercept or not, and some slopes."""
+
+    levels: Groups
+    intercepts: bool = True
+    slopes: tuple[Vector, ...] = ()
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is just the levels' dummies."""
+        return self.intercepts and not self.slopes
+
+    @property
+    def size(self) -> int:
+        """The number of columns that it stands for."""
+        return self.levels.count * (len(self.slopes) + int(self.intercepts))
+
+
+class Term(NamedTuple):
+    """A column for each level: on row i, level g's column is values[i] · scales[g]."""
+
+    levels: Groups
+    values: Vector
+    scales: Vector  # these give each column the length one, or zero if the level has none
+    intercepts: bool  # whether these are the levels' dummies, and not slopes
+
+    def sums(self, v: Vector) -> Vector:
+        """Return each column's product with v."""
+        return np.asarray(self.levels.total(v, self.values) * self.scales)
+
+    def subtract(self, coefficients: Vector, v: Vector) -> float:
+        """Subtract this combination of the columns from v; return the new |v|²."""
+        return subtract_levels(self.levels.codes, self.values, coefficients * self.scales, v)
+
+    def at(self, rows: Codes | slice) -> Vector:
+        """Return the one entry of each of these rows that is not zero."""
+        rows = numbered(rows)
+        out = np.empty(len(rows))
+        fill_entries(self.levels.codes, self.values, self.scales, rows, out)
+        return out
+
+    def crossed_with(self, other: "Term", dense: bool) -> Any:
+        """Return the products of its columns with the other term's."""
+        table = pair_sums(self.levels, self.values, other.levels, other.values, dense)
+        if dense:
+            table *= self.scales[:, None]
+            table *= other.scales
+        else:
+            table.data *= np.repeat(self.scales, np.diff(table.indptr))
+            table.data *= other.scales[table.indices]
+        return table
+
+    def crossed_within(self, other: "Term", groups: Groups) -> Matrix:
+        """Return those products over each group's rows, shape (groups, levels, other levels)."""
+        if other.levels is self.levels:
+            sums = pair_sums(groups, self.values, self.levels, other.values, dense=True)
+            table = sums[..., None] * np.eye(self.levels.count)
+        else:
+            count = self.levels.count
+            cells = Groups(groups.codes * count + self.levels.codes, groups.count * count)
+            sums = pair_sums(cells, self.values, other.levels, other.values, dense=True)
+            table = sums.reshape(groups.count, count, -1)
+        return np.asarray(table * np.outer(self.scales, other.scales))
+
+
+@dataclass(frozen=True, eq=False)
+class Dummies:
+    """Terms side by side. A vector of coefficients runs over the first term's levels first."""
+
+    terms: tuple[Term, ...]
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """Where each term's coefficients stand."""
+        ends = np.cumsum([0, *(term.levels.count for term in self.terms)]).tolist()
+        return [slice(first, stop) for first, stop in zip(ends[:-1], ends[1:], strict=True)]
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        return int(self.places[-1].stop)
+
+    def sums(self, v: Vector) -> Vector:
+        """Return D'v."""
+        return np.concatenate([term.sums(v) for term in self.terms])
+
+    def subtract(self, coefficients: Vector, v: Vector) -> float:
+        """Subtract D · coefficients from v; return the new |v|²."""
+        for term, place in zip(self.terms, self.places, strict=True):
+            squares = term.subtract(coefficients[place], v)
+        return squares
+
+    def crossed_with(self, other: "Dummies") -> Any:
+        """Return D'E, as a sparse matrix unless most pairs of levels could occur."""
+        n_products = len(self.terms[0].levels.codes) * len(self.terms) * len(other.terms)
+        dense = fits_dense(self.size * other.size, n_products)
+        blocks = [[term.crossed_with(each, dense) for each in other.terms] for term in self.terms]
+        if len(self.terms) == len(other.terms) == 1:
+            return blocks[0][0]
+        if dense:
+            return np.block(
+                [[block.T for block in column] for column in zip(*blocks, strict=True)]
+            ).T
+        from scipy import sparse
+
+        return sparse.block_array(blocks, format="csr")
+
+
+class Factor(Dummies):
+    """The terms of one grouping. They are orthonormal, so that its projection is FF'."""
+
+    @property
+    def levels(self) -> Groups:
+        """Each row's level."""
+        return self.terms[0].levels
+
+    @cached_property
+    def by_level(self) -> Sorted:
+        """The rows, sorted by level."""
+        return self.levels.sorted()
+
+    @property
+    def rank(self) -> int:
+        """The number of columns that are not zero."""
+        return sum(int(np.count_nonzero(term.scales)) for term in self.terms)
+
+    def at(self, rows: Codes | slice) -> Matrix:
+        """Return each term's entry on these rows, shape (terms, rows)."""
+        return np.array([term.at(rows) for term in self.terms])
+
+
+def unit_term(levels: Groups, values: Vector, intercepts: bool = False) -> Term:
+    """Return the term with these values, each level's column scaled to length one."""
+    lengths = np.sqrt(levels.total(values, values))
+    scales = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    return Term(levels, values, scales, intercepts)
+
+
+def _net_slopes(absorbed: Absorbed, constant: Vector) -> Matrix:
+    """Return the scaled slope variables, each less its fit on the earlier terms of its level."""
+    variables = [ONE, *absorbed.slopes] if absorbed.intercepts else absorbed.slopes
+    order, starts = absorbed.levels.sorted()
+    columns = np.empty((len(variables), len(order)))
+    for column, variable in zip(columns, variables, strict=True):
+        # Dividing by a power of two near the largest entry keeps squares in range, and is exact.
+        exponent = np.frexp(np.abs(variable).max())[1]
+        column[:] = np.ldexp(variable, -exponent) * constant
+    by_level = gather(columns, order)
+    orthonormalise(by_level, starts, _NO_SLOPE, 0.0)
+    columns[:, order] = by_level
+    return columns[-len(absorbed.slopes) :]
+
+
+def make_factor(absorbed: Absorbed, constant: Vector) -> Factor:
+    """Return the factor's columns on rows that are scaled as `constant` is."""
+    terms = []
+    if absorbed.intercepts:
+        terms.append(unit_term(absorbed.levels, constant, intercepts=True))
+    if absorbed.slopes:
+        terms += [unit_term(absorbed.levels, slope) for slope in _net_slopes(absorbed, constant)]
+    return Factor(tuple(terms))
+
+
+def side_by_side(factors: Sequence[Factor]) -> Dummies:
+    """Return the columns of all the factors."""
+    return Dummies(tuple(term for factor in factors for term in factor.terms))

@@ -1,0 +1,114 @@
+"""The cluster-robust sandwiches, CR0 to CR3, and the choice of how their blocks are solved."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastsandwich import threads
+from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.estimation.factorise import triangle
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.estimation.projection import Nested, Projection, find_nested, make_projection
+from fastsandwich.groups import Groups
+from fastsandwich.variance.clusters.by_rows import RowAdjustment, row_adjustment
+from fastsandwich.variance.clusters.grams import GramAdjustment, gram_adjustment
+from fastsandwich.variance.sandwich import WARNING_OPERATIONS, Sandwich
+
+# The clusters' cross products are held while they have no more numbers than the solution itself.
+# With smaller clusters the rows are the shorter description.
+GRAM_SHARE = 1.0
+# ... or while they are this few, which take less time than assembling any rows.
+FEW_GRAM_NUMBERS = 50_000
+# The operations that Lanczos spends on a row, for each column of U and each regressor.
+_LANCZOS_OPERATIONS = 100
+
+
+@dataclass(eq=False)
+class ClusterSandwich(Sandwich):
+    """CR0 to CR3."""
+
+    solution: Solution
+    clusters: Groups
+    scale: float
+    nested: tuple[Nested, ...]
+    basis: Projection  # what the adjustment used of P
+    complete: bool  # whether that is all of it
+    adjustment: GramAdjustment | RowAdjustment
+    scores: Matrix  # a_s'û_s for each regressor's loading, shape (k, G)
+    meat: Matrix
+    lost: Matrix
+
+    @cached_property
+    def projection(self) -> Projection:  # type: ignore[override]
+        if self.complete:
+            return self.basis
+        return make_projection(self.solution.q, self.solution.effects, self.nested)
+
+    @cached_property
+    def root(self) -> Matrix:  # type: ignore[override]
+        return triangle(self.scores)
+
+    def row_weights(self, loadings: Matrix) -> Matrix:
+        return self.adjustment.row_weights(loadings)
+
+
+def _worth_warning_of(solution: Solution, nested: tuple[Nested, ...]) -> bool:
+    """Return whether the absorbed effects' part in the singular directions is cheap to find."""
+    effects, (k, n) = solution.effects, solution.q.shape
+    if effects is None:
+        return True
+    further = effects.further.dummies.size if effects.further else 0
+    crossing = further - sum(each.factor.size for each in nested[1:])
+    operations = n * crossing**2
+    if not nested:
+        operations += n * k * (k + crossing) * _LANCZOS_OPERATIONS
+    return operations <= WARNING_OPERATIONS
+
+
+def suits_grams(projection: Projection, clusters: Groups, sampling: bool) -> bool:
+    """Return whether the blocks are I + YKY' for a Y that is thin beside the clusters."""
+    if projection.crossing is not None or (sampling and projection.nested):
+        # Then each level of the largest factor would be a column of Y.
+        return False
+    width = projection.width * (2 if sampling else 1)
+    room = max(GRAM_SHARE * (projection.q.size + len(clusters.codes)), FEW_GRAM_NUMBERS)
+    return clusters.count * width**2 <= room
+
+
+def choose_adjustment(
+    solution: Solution, projection: Projection, clusters: Groups, power: float, w: Vector | None
+) -> GramAdjustment | RowAdjustment:
+    """Take cross products where they suit the design and keep their digits, and else the rows."""
+    if suits_grams(projection, clusters, sampling=w is not None):
+        adjustment = gram_adjustment(solution, projection, clusters, power, w)
+        if adjustment.directions.accurate:
+            return adjustment
+    return row_adjustment(solution, projection, clusters, power, w)
+
+
+def cluster_sandwich(
+    solution: Solution, power: float, clusters: Groups, scale: float
+) -> ClusterSandwich:
+    """Return the sandwich whose adjustment is this power of each cluster's block."""
+    nested = find_nested(solution.effects, clusters)
+    complete = power > 0 or _worth_warning_of(solution, nested)
+    basis = make_projection(solution.q, solution.effects if complete else None, nested)
+    # CR2 alone undoes the residuals' variance, which depends on the errors' working model.
+    w = solution.weights.working_variance if power == 0.5 else None
+    adjustment = choose_adjustment(solution, basis, clusters, power, w)
+    scores = adjustment.scores()
+    with threads.serial_blas(scores.size * len(scores)):
+        meat = np.asarray(scores @ scores.T)
+    return ClusterSandwich(
+        solution,
+        clusters,
+        scale,
+        nested,
+        basis,
+        complete,
+        adjustment,
+        scores,
+        meat,
+        adjustment.lost,
+    )

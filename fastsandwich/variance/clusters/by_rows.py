@@ -1,0 +1,110 @@
+"""The adjustment of clusters of any shape, from their rows. It is the route that loses no digits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastsandwich import threads
+from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.estimation.projection import Projection
+from fastsandwich.groups import Groups, Run, block_rows, gather, runs
+from fastsandwich.kernels.blocks import apply_powers
+from fastsandwich.kernels.rows import combine
+from fastsandwich.variance.clusters import weak
+from fastsandwich.variance.clusters.blocks import Assembler, magnitudes
+from fastsandwich.variance.residuals import residual_covariance
+from fastsandwich.variance.sandwich import CANCELLED
+
+# A block is formed in full up to this many rows, or this many for each vector. Lanczos takes
+# about as long there: some twenty steps, for each vector apart.
+FULL_ROWS, FULL_ROWS_PER_VECTOR = 24, 6
+# Where the block's terms are huge, most eigenvalues are small beside them. Those above this
+# still keep seven digits under weights that span eight orders of magnitude.
+_NEVER_WEAK = 0.1
+
+
+def adjust_rows(
+    projection: Projection,
+    residualise: Callable[[Vector], Vector],
+    clusters: Groups,
+    power: float,
+    w: Vector | None,
+    right: Matrix,
+    out: Matrix | None,
+) -> Matrix:
+    """Set each row of `out` to A_s r_s, for the rows r of `right`; return their singular part.
+
+    A_s is (I − P_ss)^(−power), or with sampling weights w it is W^(−½) B_s^(−½) W^(½). Each r must
+    be orthogonal to the nested effects. The singular part is Σ N_s'r_s r_s'N_s, for a basis N_s of
+    the directions that the power leaves out.
+    """
+    n = len(clusters.codes)
+    w = None if w is None else w / w.mean()
+    assembler = Assembler(residual_covariance(projection, w), clusters)
+    by_cluster = assembler.sorted_rows()
+    assembler.check_size(by_cluster.starts)
+    most_full = max(FULL_ROWS, FULL_ROWS_PER_VECTOR * len(right))
+    root = np.broadcast_to(1.0, n) if w is None else np.sqrt(w)
+
+    def adjust_weak(rows: Codes, least: float, vectors: Matrix) -> Matrix:
+        block = assembler.assemble(Run(slice(1), rows, np.array([0, len(rows)])))
+        adjusted, singular = weak.WeakCluster(block, rows, residualise, root).adjust(
+            power, least, vectors
+        )
+        left_out = vectors @ singular.T
+        vectors[:] = adjusted
+        return np.asarray(left_out @ left_out.T)
+
+    def adjust_run(run: Run) -> Matrix:
+        blocks, vectors = assembler.assemble(run), gather(right, run.rows)
+        least = np.minimum(CANCELLED * magnitudes(blocks), _NEVER_WEAK)
+        done = np.empty(len(least), dtype=bool)
+        apply_powers(blocks, power, least, most_full, weak.MOST_STEPS, vectors, done)
+        lost = np.zeros((len(right), len(right)))
+        for s in np.flatnonzero(~done):
+            own = slice(run.starts[s], run.starts[s + 1])
+            # Twice the level, so that no eigenvalue is left on the edge of it.
+            lost += adjust_weak(run.rows[own], 2 * least[s], vectors[:, own])
+        if out is not None:
+            out[:, run.rows] = vectors
+        return lost
+
+    with threads.serial_blas():
+        parts = runs(by_cluster, block_rows(assembler.width + len(right)))
+        return np.asarray(threads.total(adjust_run, parts, "runs of clusters"))
+
+
+@dataclass(frozen=True, eq=False)
+class RowAdjustment:
+    """The rows A_s Q_s, held in full."""
+
+    adjusted: Matrix
+    residuals: Vector
+    clusters: Groups
+    lost: Matrix
+
+    def scores(self) -> Matrix:
+        """Return a_s'û_s for each regressor's loading, shape (k, G)."""
+        return cluster_scores(self.adjusted, self.residuals, self.clusters)
+
+    def row_weights(self, loadings: Matrix) -> Matrix:
+        """Return a for each contrast."""
+        out = np.empty((len(loadings), self.adjusted.shape[1]))
+        combine(self.adjusted, np.ascontiguousarray(loadings), 0, out)
+        return out
+
+
+def cluster_scores(q: Matrix, residuals: Vector, clusters: Groups) -> Matrix:
+    """Return Q_s'û_s, shape (k, G)."""
+    return np.array(threads.run(lambda column: clusters.total(column, residuals), list(q)))
+
+
+def row_adjustment(
+    solution: Solution, projection: Projection, clusters: Groups, power: float, w: Vector | None
+) -> RowAdjustment:
+    """Return the adjustment; `w` holds the sampling weights, where the block depends on them."""
+    out = np.empty_like(solution.q) if power else None
+    lost = adjust_rows(projection, solution.residualise, clusters, power, w, solution.q, out)
+    return RowAdjustment(solution.q if out is None else out, solution.residuals, clusters, lost)

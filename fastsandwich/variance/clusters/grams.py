@@ -1,0 +1,237 @@
+"""The adjustment of large clusters, from the cross products of their rows of the basis.
+
+For a block B_s = I + Y_s K Y_s' with a thin Y, B_s^(−p) Y_s = Y_s (I + K Γ_s)^(−p), where
+Γ_s = Y_s'Y_s. So a_s = Y_s d_s, and the small d_s is all that is kept.
+
+Without sampling weights Y = U and K = −I. With them, on the scale of the data,
+Y = [W^(−½)U, W^(½)U] and K = [[U'WU, −I], [−I, 0]].
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsandwich import threads
+from fastsandwich.arrays import Codes, Mask, Matrix, Vector
+from fastsandwich.estimation.effects.basis import FurtherBasis
+from fastsandwich.estimation.least_squares import Solution
+from fastsandwich.estimation.projection import Projection
+from fastsandwich.groups import Groups, gather, group_grams, pair_sums
+from fastsandwich.kernels.blocks import apply_series_each
+from fastsandwich.kernels.clusters import spread
+from fastsandwich.variance.sandwich import CANCELLED, SINGULAR, inverse_power
+
+
+class Grams(NamedTuple):
+    """Each cluster's cross products."""
+
+    inner: Matrix  # Γ_s, shape (G, width, width)
+    residuals: Matrix  # Y_s'û_s, shape (G, width)
+
+
+def _split(grams: Matrix) -> Grams:
+    return Grams(grams[:, :-1, :-1], grams[:, :-1, -1])
+
+
+def _further_grams_by_counts(
+    basis: FurtherBasis, homes: Codes, clusters: Groups, data: Matrix
+) -> tuple[Matrix, Matrix]:
+    """Return Ũ_s'Ũ_s and Ũ_s'data_s, for the further basis Ũ = (I − P_F)DH and a nested F.
+
+    They are H'(D_s'D_s − O_s'O_s)H and H'D_s'data_s, so D is never rows.
+    """
+    dummies = basis.further.dummies
+    own = np.zeros((clusters.count, dummies.size, dummies.size))
+    across = np.empty((clusters.count, dummies.size, len(data)))
+
+    def by_cluster(task: tuple[int, int]) -> None:
+        term, place = dummies.terms[task[0]], dummies.places[task[0]]
+        if task[1] < len(data):
+            sums = pair_sums(clusters, data[task[1]], term.levels, term.values, dense=True)
+            across[:, place, task[1]] = sums * term.scales
+            return
+        other, other_place = dummies.terms[task[1] - len(data)], dummies.places[task[1] - len(data)]
+        own[:, place, other_place] = term.crossed_within(other, clusters)
+
+    tasks = [
+        (i, j) for i in range(len(dummies.terms)) for j in range(len(data) + len(dummies.terms))
+    ]
+    threads.run(by_cluster, tasks, "columns")
+    level_homes = Groups(np.tile(homes, len(basis.largest.terms)), clusters.count)
+    own -= basis.further.schur.overlap_grams(level_homes)
+    whitener = basis.whitener
+    return whitener.T @ own @ whitener, whitener.T @ across
+
+
+def by_counts(projection: Projection) -> bool:
+    """Return whether the further factors' cross products can come from tables of counts."""
+    further = projection.further
+    return further is not None and further.accurate and len(projection.nested) == 1
+
+
+def plain_grams(solution: Solution, projection: Projection, clusters: Groups) -> Grams:
+    """Return the cross products of U and û."""
+    k, width = len(solution.q), projection.width
+    if projection.further is not None and not by_counts(projection):
+
+        def columns(rows: slice) -> Matrix:
+            return np.vstack([projection.at(rows), solution.residuals[rows]])
+
+        return _split(group_grams(columns, width + 1, clusters))
+    own = group_grams(lambda rows: gather(solution.data, rows), k + 1, clusters)
+    if projection.further is None:
+        return _split(own)
+    homes = projection.nested[0].homes
+    further, across = _further_grams_by_counts(projection.further, homes, clusters, solution.data)
+    inner = np.block([[own[:, :k, :k], across[..., :k].mT], [across[..., :k], further]])
+    return Grams(inner, np.hstack([own[:, :k, k], across[..., k]]))
+
+
+def sampling_grams(solution: Solution, clusters: Groups, w: Vector) -> Grams:
+    """Return the cross products of [Q/√w, Q√w] and û/√w."""
+    k = len(solution.q)
+
+    def columns(rows: slice) -> Matrix:
+        data, roots = solution.data[:, rows], np.sqrt(w[rows])
+        out = np.empty((2 * k + 1, len(roots)))
+        np.multiply(data[:k], roots, out=out[k:-1])
+        np.reciprocal(roots, out=roots)
+        np.multiply(data[:k], roots, out=out[:k])
+        np.multiply(data[k], roots, out=out[-1])
+        return out
+
+    return _split(group_grams(columns, 2 * k + 1, clusters))
+
+
+class Directions(NamedTuple):
+    """The outcome of the small eigenproblems."""
+
+    d: Matrix  # (G, k, width): row j of d_s is for the loading e_j
+    lost: Matrix
+    accurate: bool  # False if a block's small eigenvalues have lost their digits to cancellation
+
+
+def _by_series(deficits: Matrix, power: float, start: Matrix) -> tuple[Matrix, Mask]:
+    """Return (I − X_s)^(−power) applied to the rows of `start`, and which X_s were too large."""
+    d = np.repeat(start[None], len(deficits), axis=0)
+    done = np.empty(len(deficits), dtype=bool)
+    deficits = np.ascontiguousarray(deficits)
+    # A task of under some million operations is not worth a thread.
+    spans = threads.spans(len(d), 1 + 1_000_000 // (deficits[0].size * len(start)))
+
+    def part(span: tuple[int, int]) -> None:
+        some = slice(*span)
+        apply_series_each(deficits[some], power, d[some], done[some])
+
+    threads.run(part, spans, "clusters")
+    return d, ~done
+
+
+def _eigh(matrices: Matrix) -> tuple[Matrix, Matrix]:
+    """Return the eigenvalues and eigenvectors of each matrix, sharing them out among the threads."""
+    spans = threads.spans(len(matrices), 1 + 200_000 // matrices.shape[1] ** 3)
+    parts = threads.run(lambda span: np.linalg.eigh(matrices[slice(*span)]), spans, "clusters")
+    values, vectors = zip(*parts, strict=True)
+    return np.concatenate(values), np.concatenate(vectors)
+
+
+def _lost(gaps: Matrix, vectors: Matrix, k: int) -> Matrix:
+    singular = vectors.mT[gaps < SINGULAR][:, :k]
+    return singular.T @ singular
+
+
+def plain_directions(inner: Matrix, power: float, k: int) -> Directions:
+    """Return d_s = (I − Γ_s)^(−power) l."""
+    d, heavy = _by_series(inner, power, np.eye(k, inner.shape[1]))
+    if power == 0:
+        # The eigenvalues would serve just to find a 1, which a norm below 1 rules out.
+        heavy &= np.einsum("sij,sij->s", inner, inner) > 0.99
+    if not heavy.any():
+        return Directions(d, np.zeros((k, k)), True)
+    values, vectors = _eigh(inner[heavy])
+    gaps = 1 - values
+    d[heavy] = vectors[:, :k] * inverse_power(gaps, power)[:, None] @ vectors.mT
+    accurate = power == 0 or not np.any((gaps >= SINGULAR) & (gaps < CANCELLED))
+    return Directions(d, _lost(gaps, vectors, k), accurate)
+
+
+def sampling_directions(inner: Matrix, k: int) -> Directions:
+    """Return d_s = (I + KΓ_s)^(−½) [0; l], the singular directions left out."""
+    identity = np.eye(k)
+    middle = np.block([[inner[:, k:, k:].sum(axis=0), -identity], [-identity, 0 * identity]])
+    start = np.eye(k, 2 * k, k)
+    d, heavy = _by_series(-middle @ inner, 0.5, start)
+    if not heavy.any():
+        return Directions(d, np.zeros((k, k)), True)
+    inner = inner[heavy]
+    leverages, axes = _eigh(inner[:, :k, k:])
+    # With Γ = R'R, the block acts on the span of Y as I + RKR' does.
+    squares, turn = _eigh(inner)
+    root = np.sqrt(np.maximum(squares, 0.0))[..., None] * turn.mT
+    values, vectors = _eigh(np.eye(2 * k) + root @ middle @ root.mT)
+    # B_s has as many zeros as I − P_ss, whose own are easier to tell from small eigenvalues.
+    n_singular = np.count_nonzero(1 - leverages < SINGULAR, axis=1)
+    regular = np.arange(2 * k) >= n_singular[:, None]
+    sizes = 1 + squares[:, -1:] * np.linalg.norm(middle, 2)
+    if np.any(regular & (values < CANCELLED * sizes)):
+        return Directions(d, np.zeros((k, k)), False)
+    # f(I + YKY')Y = Y(I + KR'g(RKR')R) for g(x) = (f(1 + x) − 1)/x, and f(0) = 0 makes g(−1) = 1.
+    roots = np.sqrt(np.where(regular, values, 1.0))
+    g = np.where(regular, -1 / (roots * (1 + roots)), 1.0)
+    turned = root.mT @ vectors
+    d[heavy] = start + start @ turned * g[:, None] @ turned.mT @ middle
+    return Directions(d, _lost(1 - leverages, axes, k), True)
+
+
+@dataclass(frozen=True, eq=False)
+class GramAdjustment:
+    """a_s = Y_s d_s."""
+
+    basis: Projection
+    clusters: Groups
+    variance: Vector | None  # the sampling weights, scaled to a mean of one
+    grams: Grams
+    directions: Directions
+
+    @property
+    def lost(self) -> Matrix:
+        """The sum of squares of the regressors' singular directions."""
+        return self.directions.lost
+
+    def scores(self) -> Matrix:
+        """Return a_s'û_s for each regressor's loading, shape (k, G)."""
+        return np.einsum("sjw,sw->js", self.directions.d, self.grams.residuals, order="C")
+
+    def row_weights(self, loadings: Matrix) -> Matrix:
+        """Return a for each contrast."""
+        if self.variance is None:
+            return self._spread(loadings @ self.directions.d)
+        light, heavy = np.split(loadings @ self.directions.d, 2, axis=2)
+        return self._spread(light) / self.variance + self._spread(heavy)
+
+    def _spread(self, d: Matrix) -> Matrix:
+        by_contrast = np.ascontiguousarray(d.swapaxes(0, 1))
+        out = np.empty((len(by_contrast), len(self.clusters.codes)))
+        blocks = self.basis.blocks() if self.basis.further else [slice(0, out.shape[1])]
+        for rows in blocks:
+            u = self.basis.at(rows)
+            for a, each in zip(out, by_contrast, strict=True):
+                spread(u, each, self.clusters.codes[rows], a[rows])
+        return out
+
+
+def gram_adjustment(
+    solution: Solution, projection: Projection, clusters: Groups, power: float, w: Vector | None
+) -> GramAdjustment:
+    """Return the adjustment; `w` holds the sampling weights, where the block depends on them."""
+    k = len(solution.q)
+    with threads.serial_blas(projection.width**3 * 10):
+        if w is None:
+            grams = plain_grams(solution, projection, clusters)
+            directions = plain_directions(grams.inner, power, k)
+        else:
+            w = w / w.mean()
+            grams = sampling_grams(solution, clusters, w)
+            directions = sampling_directions(grams.inner, k)
+    return GramAdjustment(projection, clusters, w, grams, directions)
