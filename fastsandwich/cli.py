@@ -125,6 +125,28 @@ def _load(args: argparse.Namespace, session: ExitStack) -> Any:
     return session.enter_context(opened(args.data, needed, options, args.scheduler))
 
 
+def _as_record(result: Any, table: Any, test: Any) -> dict[str, Any]:
+    record = {n: getattr(result, n) for n in ("nobs", "n_clusters", "df_resid", "sigma", "r2")}
+    record["method"] = result._facts.method
+    record["coefficients"] = table.reset_index(names="term").to_dict("records")
+    record["bootstrap"] = None
+    if test:
+        fields = (
+            "hypotheses",
+            "statistic",
+            "pvalue",
+            "ci",
+            "set",
+            "reps",
+            "enumerated",
+            "ties",
+            "seed",
+        )
+        record["bootstrap"] = {name: getattr(test, name) for name in fields}
+        record["bootstrap"]["pvalue_range"] = test._pvalue_range
+    return record
+
+
 def _render(result: Any, test: Any, style: str) -> str:
     from fastsandwich.report import formats
 
@@ -133,23 +155,15 @@ def _render(result: Any, test: Any, style: str) -> str:
         return f"{summary}\n\n{test}" if test else str(summary)
     table = result.tidy()
     if style == "json":
-        fields = ("hypotheses", "statistic", "pvalue", "ci", "reps", "enumerated", "ties", "seed")
-        return formats.to_json(
-            {
-                **{
-                    n: getattr(result, n) for n in ("nobs", "n_clusters", "df_resid", "sigma", "r2")
-                },
-                "method": result._facts.method,
-                "coefficients": table.reset_index(names="term").to_dict("records"),
-                "bootstrap": test and {name: getattr(test, name) for name in fields},
-            }
-        )
+        return formats.to_json(_as_record(result, table, test))
     if test:
         print(test, file=sys.stderr)
         low, high = test.ci or (None, None)
         row = [test.estimate, None, test.statistic, None, test.pvalue, low, high]
         label = f"bootstrap: {', '.join(test.hypotheses)}"
         table.loc[label] = [float("nan") if value is None else value for value in row]
+        if test._pvalue_range:
+            table.loc[f"{label} (ties counted)", "p_value"] = test._pvalue_range[1]
     return str(getattr(formats, f"to_{style}")(table))
 
 

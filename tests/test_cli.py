@@ -47,6 +47,22 @@ def test_bad_input_exits_with_two(capsys, arguments, message):
     assert not out and message in err and "Traceback" not in err
 
 
+def test_tied_draws_give_a_range_in_every_format(capsys, tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(200) % 20, "x": rng.normal(size=200)})
+    data = data.assign(inside=data.x * (data.g < 3), y=data.x + rng.normal(size=200))
+    data.to_csv(path := tmp_path / "tied.csv", index=False)
+    arguments = ["fit", "y ~ inside | g", str(path), "--cluster", "g", "--bootstrap", "inside"]
+    fit = fs.fit("y ~ inside | g", data, cluster="g")
+    counted = fit.bootstrap("inside", seed=1, count_ties=True).pvalue
+    assert main([*arguments, "--seed", "1", "--format", "json"]) == 0
+    test = json.loads(capsys.readouterr().out)["bootstrap"]
+    assert test["pvalue_range"] == [test["pvalue"], counted] and counted > test["pvalue"] + 0.2
+    assert main([*arguments, "--seed", "1", "--format", "csv"]) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col="term")
+    assert table.loc["bootstrap: inside = 0 (ties counted)", "p_value"] == pytest.approx(counted)
+
+
 def test_help_does_not_import_numba():
     command = [sys.executable, "-X", "importtime", "-m", "fastsandwich", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

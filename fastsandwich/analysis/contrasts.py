@@ -16,6 +16,7 @@ from fastsandwich.distribution.traces import wishart_dof
 from fastsandwich.errors import FastSandwichError, check_level, choose, listing, warn
 from fastsandwich.frontend.formula.hypotheses import parse_hypotheses
 from fastsandwich.model import Model
+from fastsandwich.report.formats import printable
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,7 +32,7 @@ class Wald:
     hypotheses: tuple[str, ...]
 
     def __repr__(self) -> str:
-        title = f"Wald test ({self.test}) of {', '.join(self.hypotheses)}"
+        title = printable(f"Wald test ({self.test}) of {', '.join(self.hypotheses)}")
         if self.reason:
             return f"{title}\nNaN: {self.reason}"
         name = f"F({self.dof_num}, {self.dof_den:.6g})"

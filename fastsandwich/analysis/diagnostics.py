@@ -8,6 +8,7 @@ import pandas as pd
 
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.model import Model
+from fastsandwich.report.formats import printable
 from fastsandwich.variance.influence import influence
 
 
@@ -29,7 +30,7 @@ class Diagnostics:
         return self.table.describe().drop(index=["count", "std"])
 
     def __repr__(self) -> str:
-        return f"{self._title()}\n{self._spread()}"
+        return printable(f"{self._title()}\n{self._spread()}")
 
     def _repr_html_(self) -> str:
         return f"<p>{escape(self._title())}</p>{self._spread().to_html()}"

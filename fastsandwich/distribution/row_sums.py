@@ -188,7 +188,7 @@ class RowSums:
     def _directly(self, heavy: Codes, work: Callable[[int, float, Vector], Matrix]) -> Matrix:
         """Return the sum of work(i, c M_ii, m) over the heavy rows i.
 
-        Σ_j w_i w_j m_j is what row i adds to Ψ(w) with the light rows, and its share with the heavy.
+        Σ_j w_i w_j m_j is what row i adds to Ψ(w): its pairs with light rows count twice.
         """
         solution, variance = self.sandwich.solution, self.covariance.variance
         counted = np.full(len(self._copies), 2.0)

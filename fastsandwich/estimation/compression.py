@@ -64,7 +64,7 @@ def as_regression(
     absorbed: tuple[Absorbed, ...],
     intercept: int | None,
 ) -> Regression:
-    """Return the regression that compressed rows stand for; `width` of their columns are X and y."""
+    """Return the regression of compressed rows, `width` of whose columns are X and y."""
     counter, constant = rows.columns[width], rows.columns[-1]
     weights = convention(ONE, constant, counter, nobs)
     if rows.weights is not None:
@@ -73,7 +73,7 @@ def as_regression(
 
 
 def _condensed(data: Matrix, order: Codes, starts: Codes) -> tuple[Matrix, Codes]:
-    """Return sorted groups of rows, a tall one as its triangle; and a row of each new one's group."""
+    """Return sorted groups of rows, a tall one as its triangle, and the new rows' origins."""
     heights = np.minimum(np.diff(starts), len(data))
     out = np.empty((len(data), heights.sum()))
     condense(data, order, starts, out)

@@ -215,7 +215,9 @@ def make_recipe(
     keys = keys_of(data, parsed.all_factors)
     for factor in factors:
         require_by_row(factor, evaluator, table, context)
-    computed = frozenset(name for factor in factors if factor.code for name in factor.columns)
+    # C(g) alone takes g as labels, which may be numbers in one partition and text in another.
+    in_code = [f for f in factors if f.code not in (None, "C(_c0)", "factor(_c0)")]
+    computed = frozenset(name for factor in in_code for name in factor.columns)
     missing = choose("missing", missing, MISSING)
     recipe = Recipe(formula, parsed, evaluator, keys, clusters, weights, subset, computed, missing)
     return data, recipe

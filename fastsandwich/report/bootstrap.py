@@ -10,6 +10,7 @@ import pandas as pd
 from fastsandwich.arrays import Vector
 from fastsandwich.errors import FastSandwichError, choose
 from fastsandwich.report.footnote import FootnotedTable
+from fastsandwich.report.formats import printable
 from fastsandwich.report.plots import new_axes, plain_text
 
 # Up to this many clusters, Rademacher signs have too few distinct draws.
@@ -124,7 +125,7 @@ class Bootstrap:
                 f"Rademacher signs give just {2**self.n_units:,} distinct draws here. Webb's give "
                 "finer p values: multipliers='webb'."
             )
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"

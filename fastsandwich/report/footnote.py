@@ -5,6 +5,8 @@ import textwrap
 
 import pandas as pd
 
+from fastsandwich.report.formats import printable
+
 
 class FootnotedTable(pd.DataFrame):
     """Prints `attrs["note"]` under its rows."""
@@ -16,7 +18,7 @@ class FootnotedTable(pd.DataFrame):
     def __repr__(self) -> str:
         # Every column is shown: to fit a narrow terminal, pandas would drop the p values.
         rows = self._shown().to_string(max_rows=pd.get_option("display.max_rows"))
-        return f"{rows}\n{textwrap.fill(self.attrs.get('note', ''), 80)}"
+        return printable(f"{rows}\n{textwrap.fill(self.attrs.get('note', ''), 80)}")
 
     def _repr_html_(self) -> str | None:
         rows = self._shown()._repr_html_()

@@ -71,7 +71,7 @@ class Sandwich(ABC):
 
     @property
     def copies(self) -> Vector | None:
-        """How many clusters each row stands for: its frequency weight, if rows are not clustered."""
+        """How many clusters each row stands for: without clusters, its frequency weight."""
         return self.solution.weights.copies if self.clusters is None else None
 
     def total(self, v: Vector) -> Vector:

@@ -26,7 +26,7 @@ from fastsandwich.estimation.effects.schur import Schur, make_schur
 from fastsandwich.estimation.effects.solvers import EXACT_SHARE, Solver, choose_solver
 from fastsandwich.estimation.weights import Weights
 
-# The solver aims this far below the error allowed, so that one round is enough for a well-connected design.
+# The solver aims this far below the error allowed, so that one round is enough as a rule.
 _MARGIN = 10.0
 # Each round gains the digits that the solver has, so one that needs more has none.
 _MOST_ROUNDS = 12

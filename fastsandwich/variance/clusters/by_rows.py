@@ -1,4 +1,4 @@
-"""The adjustment of clusters of any shape, from their rows. It is the route that loses no digits."""
+"""The adjustment of clusters of any shape, from their rows. This route loses no digits."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

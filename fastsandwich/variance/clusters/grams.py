@@ -129,7 +129,7 @@ def _by_series(deficits: Matrix, power: float, start: Matrix) -> tuple[Matrix, M
 
 
 def _eigh(matrices: Matrix) -> tuple[Matrix, Matrix]:
-    """Return the eigenvalues and eigenvectors of each matrix, sharing them out among the threads."""
+    """Return the eigenvalues and eigenvectors of each matrix, on all the threads."""
     spans = threads.spans(len(matrices), 1 + 200_000 // matrices.shape[1] ** 3)
     parts = threads.run(lambda span: np.linalg.eigh(matrices[slice(*span)]), spans, "clusters")
     values, vectors = zip(*parts, strict=True)
