@@ -1,26 +1,20 @@
 """Rows in groups, such as clusters or the levels of a factor: sorting, crossing and summing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsandwich import threads
 from fastsandwich.arrays import ONE, Codes, Matrix, Vector
-from fastsandwich.kernels import clusters as cluster_kernels
 from fastsandwich.kernels import groups as kernels
 from fastsandwich.kernels.levels import add_level_sums, add_pair_sums, list_pair_sums
 
 # A block of this many numbers stays in a core's cache while it is worked on.
-BLOCK_NUMBERS = 100_000
+BLOCK_NUMBERS = 120_000
 # A table of pairs is dense while it has at most this many entries for each row.
 DENSE_TABLE_SHARE = 2.0
 # ... or while it is so small that setting up a sparse one would take longer than filling it.
 SMALL_TABLE = 20_000
-# Sorting a block by group lets the cross products fill the processor's vectors. That pays where
-# each group has this many of its rows, and there are more columns than the first number. From the
-# second number of columns up it pays even if the block must outgrow the cache.
-_WORTH_SORTING, _NARROW, _WIDE = 16, 4, 16
 
 
 class Sorted(NamedTuple):
@@ -169,29 +163,3 @@ def pair_sums(
     )
     filled = slice(pointers[-1])
     return sparse.csr_array((sums[filled], columns[filled], pointers), shape)
-
-
-def group_grams(columns_at: Callable[[slice], Matrix], width: int, groups: Groups) -> Matrix:
-    """Return A_s'A_s for each group s, shape (groups, width, width).
-
-    `columns_at(rows)` gives those rows of A, shape (width, rows), so A is never held in full.
-    """
-    length = block_rows(width)
-    if width >= _WIDE:
-        length = max(length, 2 * _WORTH_SORTING * groups.count)
-    sort = width > _NARROW and length >= _WORTH_SORTING * groups.count
-
-    def part(span: tuple[int, int]) -> Matrix:
-        grams = np.zeros((groups.count, width, width))
-        for rows in slices(span, length):
-            columns, codes = np.ascontiguousarray(columns_at(rows)), groups.codes[rows]
-            if sort:
-                cluster_kernels.add_grams_sorted(columns, *sort_rows(codes, groups.count), grams)
-            else:
-                cluster_kernels.add_grams_by_row(columns, codes, grams)
-        return grams
-
-    # Each span has sums of its own, which should be few beside its rows.
-    spans = threads.spans(len(groups.codes), max(length, groups.count * width), 8)
-    upper = np.triu(threads.total(part, spans, "blocks of rows"))
-    return np.asarray(upper + np.triu(upper, 1).mT)

@@ -8,9 +8,9 @@ each level's fourth moments of z. Pairs of contrasts would take a pass each.
 import numpy as np
 
 from fastsandwich import threads
-from fastsandwich.arrays import ONE, Matrix
+from fastsandwich.arrays import ONE, Codes, Matrix
 from fastsandwich.estimation.projection import Projection
-from fastsandwich.groups import group_grams
+from fastsandwich.grams import group_grams
 from fastsandwich.variance.rows import RowSandwich
 
 
@@ -29,7 +29,7 @@ def variance(sandwich: RowSandwich, projection: Projection, loadings: Matrix) ->
     entry = np.empty((width + 1, width + 1), dtype=np.int64)
     entry[first, second] = entry[second, first] = np.arange(len(first))
 
-    def products(rows: slice) -> Matrix:
+    def products(rows: Codes | slice) -> Matrix:
         z = np.vstack([projection.at(rows), term.at(rows)])
         return np.asarray(z[first] * z[second] * sandwich.score_factors[rows])
 

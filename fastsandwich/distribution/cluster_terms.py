@@ -5,14 +5,14 @@ y = [e, b], with e_s = Z_s'Ωa_s − (Z'ΩZ) b_s/2, where Z = [U F] links the cl
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastsandwich.arrays import ONE, Matrix
 from fastsandwich.distribution.error_models import ErrorModel
-from fastsandwich.groups import gather, group_grams
+from fastsandwich.grams import group_grams
 from fastsandwich.variance.clusters import ClusterSandwich
 from fastsandwich.variance.clusters.grams import GramAdjustment
 from fastsandwich.variance.links import link_sums
@@ -91,7 +91,7 @@ class TermsFromRows:
         if q == 1:
             return np.array([clusters.total(v * v, variance) for v in a[:, 0]])[..., None, None]
         scaled = a * np.sqrt(variance)
-        return np.array([group_grams(partial(gather, each), q, clusters) for each in scaled])
+        return np.array([group_grams(each, q, clusters) for each in scaled])
 
     def _with_shared(self, b: Parts, e: Parts, totals: Matrix) -> Parts:
         """Return e for an Ω with a cluster effect: e + ρ (t_s j_s − (j'j) b_s/2), t_s = a_s'z_s."""

@@ -7,7 +7,7 @@ tr T² = Ψ(a²), and Σ_cd Var V_cd = 2 Σ_cd Ψ(a_c a_d).
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -16,10 +16,10 @@ from fastsandwich.arrays import ONE, Codes, Matrix, Vector, on_rows
 from fastsandwich.distribution import categories
 from fastsandwich.distribution.traces import Traces, cancels, find_heavy
 from fastsandwich.estimation.factorise import row_spans
-from fastsandwich.groups import Run, block_rows, gather, runs, slices
+from fastsandwich.groups import Run, block_rows, gather, numbered, runs, slices
 from fastsandwich.kernels import rows as kernels
 from fastsandwich.progress import progress
-from fastsandwich.variance.residuals import ResidualCovariance, diagonal_of
+from fastsandwich.variance.residuals import ResidualCovariance
 from fastsandwich.variance.rows import RowSandwich, residual_of_row
 from fastsandwich.variance.sandwich import check_direct
 
@@ -48,7 +48,7 @@ class Totals:
 
     trace: Vector  # Σ w M_ii
     squares: Vector  # Σ w² M_ii²
-    own_pairs: Vector  # Σ w² (x_i'J x_i)², which the Gram counts but Ψ has in `squares`
+    with_itself: Vector  # Σ w² (x_i'J x_i)², which the Gram counts but Ψ has in `squares`
     sizes: Vector  # the same, for the size of the terms in M_ii
     levels: Vector  # what F's columns add to Σ_ij w_i w_j (x_i'J x_j)²
     grams: Matrix  # the upper triangle of X'diag(w)X, for the dense columns
@@ -60,66 +60,76 @@ class Totals:
         """Return Ψ(w)."""
         partners, counts = _pairing(width, swapped)
         pairs = np.einsum("ce,ce,e->c", self.grams, self.grams[:, partners], counts)
-        return np.asarray(self.squares + pairs + self.levels - self.own_pairs)
+        return np.asarray(self.squares + pairs + self.levels - self.with_itself)
 
 
 def _tasks(covariance: ResidualCovariance, count: int) -> list[Sequence[Run | slice]]:
     """Return the blocks of rows for each task. With F, a block is of whole levels."""
     factor, n = covariance.projection.crossing, covariance.projection.q.shape[1]
+    spans = row_spans(n, covariance.width + min(count, covariance.width))
+    if covariance.is_q:
+        return [[slice(*span)] for span in spans]
     length = block_rows(covariance.width + count)
     blocks: Sequence[Run | slice] = (
         runs(factor.by_level, length) if factor else slices((0, n), length)
     )
-    n_tasks = min(len(blocks), len(row_spans(n, covariance.width + count)))
-    return [blocks[slice(*span)] for span in threads.spans(len(blocks), 1, n_tasks)]
+    return [blocks[slice(*span)] for span in threads.spans(len(blocks), 1, len(spans))]
 
 
 def add_up(
-    sandwich: RowSandwich,
-    covariance: ResidualCovariance,
-    loadings: Matrix,
-    weights_of: Callable[[Matrix], Matrix],
-    count: int,
+    sandwich: RowSandwich, covariance: ResidualCovariance, loadings: Matrix, pairs: Codes
 ) -> Totals:
-    """Return the totals for the `count` weights that `weights_of` makes of the contrasts' a."""
-    q, loadings = sandwich.solution.q, np.ascontiguousarray(loadings)
+    """Return the totals for the weights a_c a_d, where each row of `pairs` is a (c, d)."""
+    q, loadings, count = sandwich.solution.q, np.ascontiguousarray(loadings), len(pairs)
     copies = ONE if sandwich.copies is None else sandwich.copies
     n_entries = covariance.width * (covariance.width + 1) // 2
 
     def part(blocks: Sequence[Run | slice]) -> Totals:
-        diagonal_sums, levels = np.zeros((count, 4)), np.zeros(count)
+        sums, levels = np.zeros((count, 4)), np.zeros(count)
         grams = np.zeros((-(-count // _TOGETHER), n_entries + 1, _TOGETHER))
         for block in blocks:
-            rows = block if isinstance(block, slice) else block.rows
+            by_level = isinstance(block, Run)
+            rows = block.rows if isinstance(block, Run) else block
+            if covariance.is_q and isinstance(rows, slice):
+                # The kernel reads these rows where they are.
+                span, rows = (rows.start, rows.stop), slice(None)
+            else:
+                span = (0, len(numbered(rows)))
             x = covariance.at(rows)
-            a = np.empty((len(loadings), x.dense.shape[1]))
-            kernels.combine(
-                x.dense if covariance.projection.q is q else gather(q, rows), loadings, 0, a
-            )
-            a *= sandwich.score_factors[rows]
-            weights = weights_of(a)
-            products, sizes = diagonal_of(x)
-            kernels.add_diagonal_sums(
-                weights,
+            weights = np.empty((count, span[1] if by_level else 0))
+            kernels.add_row_sums(
+                x,
                 on_rows(covariance.variance, rows),
-                products,
-                sizes,
                 on_rows(copies, rows),
-                diagonal_sums,
+                x.dense if covariance.projection.q is q else gather(q, rows),
+                sandwich.score_factors[rows],
+                loadings,
+                pairs,
+                *span,
+                sums,
+                grams,
+                weights,
             )
-            kernels.add_weighted_grams(x.dense, weights, grams)
-            if not isinstance(block, slice):
-                kernels.add_level_pairs(
-                    x.dense, x.cellwise, x.swapped, weights, block.starts, levels
-                )
+            if isinstance(block, Run):
+                kernels.add_level_pairs(*x, weights, block.starts, levels)
+        trace, squares, with_itself, sizes = sums.T
         packed = grams.swapaxes(1, 2).reshape(-1, n_entries + 1)[:count, :-1]
-        trace, squares, own_pairs, sizes = diagonal_sums.T
-        return Totals(trace, squares, own_pairs, sizes, levels, packed)
+        return Totals(trace, squares, with_itself, sizes, levels, packed)
 
-    tasks = _tasks(covariance, max(count, len(loadings)))
     with threads.serial_blas(q.shape[1] * covariance.width**2 if covariance.swapped else 0):
-        totals: Totals = threads.total(part, tasks, "blocks of rows")
+        totals: Totals = threads.total(part, _tasks(covariance, count), "blocks of rows")
     return totals
+
+
+def own_pairs(count: int) -> Codes:
+    """Return each contrast paired with itself."""
+    return np.arange(count).repeat(2).reshape(count, 2)
+
+
+def all_pairs(count: int) -> tuple[Codes, Vector]:
+    """Return the pairs c ≥ d, and how many times each one's Ψ is in Σ_cd Var V_cd."""
+    c, d = np.tril_indices(count)
+    return np.column_stack([c, d]), np.where(c == d, 2.0, 4.0)
 
 
 def batches(count: int, width: int) -> list[slice]:
@@ -128,26 +138,9 @@ def batches(count: int, width: int) -> list[slice]:
     return slices((0, count), step)
 
 
-def by_pairs(count: int, width: int, psi: Callable[[Codes, Codes], Vector]) -> float:
-    """Return 2 Σ_cd Ψ(a_c a_d), where `psi(c, d)` gives Ψ for some of the pairs."""
-    c, d = np.tril_indices(count)
-    parts = batches(len(c), width)
-    total = 0.0
-    with progress(len(parts), "passes") as advance:
-        for some in parts:
-            total += 2 * float(psi(c[some], d[some]) @ np.where(c[some] == d[some], 1, 2))
-            advance(1)
-    return total
-
-
 def pair_operations(n_rows: int, count: int, width: int) -> float:
-    """Return about how many operations that takes."""
+    """Return about how many operations the totals of all pairs of contrasts take."""
     return n_rows * count**2 * (width + 4) ** 2 / 2
-
-
-def products_of(c: Codes, d: Codes, a: Matrix) -> Matrix:
-    """Return the weights a_c a_d."""
-    return np.asarray(a[c] * a[d])
 
 
 @dataclass(eq=False)
@@ -210,7 +203,7 @@ class RowSums:
     def _each_with_heavy(self, loadings: Matrix) -> Traces:
         weights = np.square(a := self._weights(loadings))
         heavy = np.unique(np.concatenate([self._heavy(row[None]) for row in a]))
-        light = add_up(self._without(heavy), self.covariance, loadings, np.square, len(a))
+        light = add_up(self._without(heavy), self.covariance, loadings, own_pairs(len(a)))
         if not len(heavy):
             return Traces(light.trace, self._psi(light))
 
@@ -228,8 +221,8 @@ class RowSums:
         parts = batches(len(loadings), self.covariance.width)
         with progress(len(parts), "passes") as advance:
             for some in parts:
-                count = some.stop - some.start
-                totals = add_up(self.sandwich, self.covariance, loadings[some], np.square, count)
+                pairs = own_pairs(some.stop - some.start)
+                totals = add_up(self.sandwich, self.covariance, loadings[some], pairs)
                 out.trace[some], out.squares[some] = totals.trace, self._psi(totals)
                 again = some.start + np.flatnonzero(cancels(totals.sizes, totals.squares))
                 if len(again):
@@ -261,6 +254,17 @@ class RowSums:
             return categories.operations(self.covariance.projection)
         return self._pair_operations(count)
 
+    def _by_pairs(self, sandwich: RowSandwich, loadings: Matrix) -> float:
+        pairs, times = all_pairs(len(loadings))
+        parts = batches(len(pairs), self.covariance.width)
+        total = 0.0
+        with progress(len(parts), "passes") as advance:
+            for some in parts:
+                totals = add_up(sandwich, self.covariance, loadings, pairs[some])
+                total += float(self._psi(totals) @ times[some])
+                advance(1)
+        return total
+
     def variance(self, loadings: Matrix) -> float:
         a = self._weights(loadings)
         heavy = self._heavy(a)
@@ -268,12 +272,7 @@ class RowSums:
         if self._by_categories(len(a)):
             total = categories.variance(light, self.covariance.projection, loadings)
         else:
-
-            def psi(c: Codes, d: Codes) -> Vector:
-                weights = partial(products_of, c, d)
-                return self._psi(add_up(light, self.covariance, loadings, weights, len(c)))
-
-            total = by_pairs(len(a), self.covariance.width, psi)
+            total = self._by_pairs(light, loadings)
         if len(heavy):
             total += (
                 2

@@ -74,10 +74,10 @@ def as_regression(
 
 def _condensed(data: Matrix, order: Codes, starts: Codes) -> tuple[Matrix, Codes]:
     """Return sorted groups of rows, a tall one as its triangle, and the new rows' origins."""
-    heights = np.minimum(np.diff(starts), len(data))
+    heights = np.minimum(starts[1:] - starts[:-1], len(data))
     out = np.empty((len(data), heights.sum()))
     condense(data, order, starts, out)
-    return out, order[np.repeat(starts[:-1], heights)]
+    return out, order[starts[:-1].repeat(heights)]
 
 
 def _stacked(parts: list[tuple[Matrix, Codes]]) -> tuple[Matrix, Codes]:
@@ -100,7 +100,7 @@ def triangles(data: Matrix, groups: Groups) -> tuple[Matrix, Codes]:
         data, origins = _stacked(threads.run(of_span, spans, "blocks of rows"))
         groups = Groups(groups.codes[origins], groups.count)
     # At most some dozens of runs, since each has its overhead.
-    parts = runs(groups.sorted(), max(block_rows(len(data)), len(groups.codes) // 32))
+    parts = runs(groups.sorted(), max(2 * block_rows(len(data)), len(groups.codes) // 32))
     out, rows = _stacked(threads.run(lambda run: _condensed(data, run.rows, run.starts), parts))
     return out, rows if origins is None else origins[rows]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.kernels import kernel
-from fastsandwich.kernels.dense import partner_of
+from fastsandwich.kernels.dense import Thin, partner_of
 
 # Below this norm of I − B, SERIES_TERMS terms of the binomial series reach rounding error.
 SERIES_NORM = 0.25
@@ -20,18 +20,6 @@ SERIES_TERMS = 29
 _CONVERGED = 1e-13
 # Below this share of the block's size, a new direction is rounding: the Krylov space has ended.
 _EXHAUSTED = 1e-15
-
-
-class Thin(NamedTuple):
-    """X J X' within each cluster, for an X of few columns.
-
-    The dense columns span the cluster, and each cellwise one is a column for every cell. J is the
-    identity, or with `swapped` exchanges the two halves of each kind.
-    """
-
-    dense: Matrix
-    cellwise: Matrix
-    swapped: bool
 
 
 class Blocks(NamedTuple):
@@ -78,47 +66,82 @@ def add_thin(thin: Thin, cells: Codes, sign: float, vectors: Matrix, out: Matrix
 
 
 @kernel
-def _cells_of(blocks: Blocks, s: int) -> Codes:
-    return blocks.cell_starts[blocks.first_cells[s] : blocks.first_cells[s + 1] + 1]
-
-
-@kernel
-def multiply(blocks: Blocks, s: int, vectors: Matrix, scratch: Matrix, out: Matrix) -> None:
-    """Set `out` to B_s y for each vector y."""
-    cells = _cells_of(blocks, s)
+def multiply(blocks: Blocks, cells: Codes, vector: Matrix, scratch: Matrix, out: Matrix) -> None:
+    """Set the one row of `out` to B_s y, in the cluster whose cells start at `cells`."""
     unscale, variance = blocks.unscale[cells[0] :], blocks.variance[cells[0] :]
-    count, size = vectors.shape
-    for c in range(count):
-        for t in range(size):
-            scratch[c, t] = vectors[c, t] * unscale[t]
+    size = vector.shape[1]
+    for t in range(size):
+        scratch[0, t] = vector[0, t] * unscale[t]
     add_thin(blocks.nested, cells, -1.0, scratch, scratch)
-    for c in range(count):
-        for t in range(size):
-            out[c, t] = scratch[c, t] * variance[t]
+    for t in range(size):
+        out[0, t] = scratch[0, t] * variance[t]
     add_thin(blocks.linking, cells, -1.0, scratch, out)
     add_thin(blocks.nested, cells, -1.0, out, out)
-    for c in range(count):
-        for t in range(size):
-            out[c, t] *= unscale[t]
-    add_thin(blocks.null, cells, 1.0, vectors, out)
-
-
-@kernel
-def in_full(blocks: Blocks, s: int) -> Matrix:
-    """Return B_s."""
-    cells = _cells_of(blocks, s)
-    size = cells[-1] - cells[0]
-    work = np.zeros((3, size, size))
     for t in range(size):
-        work[0, t, t] = 1.0
-    multiply(blocks, s, work[0], work[1], work[2])
-    return work[2]
+        out[0, t] *= unscale[t]
+    add_thin(blocks.null, cells, 1.0, vector, out)
 
 
 @kernel
-def apply_series(x: Matrix, power: float, vectors: Matrix) -> bool:
-    """Overwrite each vector y with (I − X)^(−power) y, if X is small enough for the series."""
-    count, size = vectors.shape
+def _add_entries(columns: Matrix, swapped: bool, sign: float, starts: Codes, out: Matrix) -> None:
+    """Add sign · X J X' to the lower triangle of `out`, within each segment of a cluster's rows."""
+    first, half = starts[0], len(columns) // 2 if swapped else 0
+    for segment in range(len(starts) - 1):
+        for i in range(starts[segment], starts[segment + 1]):
+            for other in range(starts[segment], i + 1):
+                row, other_row, total = np.uint64(i), np.uint64(other), 0.0
+                j, partner = np.uint64(0), np.uint64(half)
+                while j < np.uint64(len(columns)):
+                    total += columns[j, row] * columns[partner, other_row]
+                    j, partner = j + np.uint64(1), partner + np.uint64(1)
+                    if partner == np.uint64(len(columns)):
+                        partner = np.uint64(0)
+                out[np.uint64(i - first), np.uint64(other - first)] += sign * total
+
+
+@kernel
+def fill_deficit(blocks: Blocks, cells: Codes, out: Matrix) -> None:
+    """Set the top left corner of `out` to I − B_s."""
+    first, size, ends = cells[0], cells[-1] - cells[0], cells[:: len(cells) - 1].copy()
+    for i in range(size):
+        for j in range(i):
+            out[i, j] = 0.0
+        out[i, i] = -blocks.variance[first + i]
+    _add_entries(blocks.linking.dense, blocks.linking.swapped, 1.0, ends, out)
+    if len(blocks.linking.cellwise):
+        _add_entries(blocks.linking.cellwise, blocks.linking.swapped, 1.0, cells, out)
+    if len(blocks.nested.cellwise):
+        mirror_lower(out, size)
+        # The projection goes on the rows, and after a transposition on the columns.
+        add_thin(blocks.nested, cells, -1.0, out[:size], out[:size])
+        for i in range(size):
+            for j in range(i):
+                out[i, j], out[j, i] = out[j, i], out[i, j]
+        add_thin(blocks.nested, cells, -1.0, out[:size], out[:size])
+    for i in range(size):
+        for j in range(i + 1):
+            out[i, j] *= blocks.unscale[first + i] * blocks.unscale[first + j]
+        out[i, i] += 1.0
+    if len(blocks.null.dense) + len(blocks.null.cellwise):
+        _add_entries(blocks.null.dense, blocks.null.swapped, -1.0, ends, out)
+        _add_entries(blocks.null.cellwise, blocks.null.swapped, -1.0, cells, out)
+    mirror_lower(out, size)
+
+
+@kernel
+def mirror_lower(matrix: Matrix, size: int) -> None:
+    """Copy the lower triangle of the top left corner onto the upper."""
+    for i in range(size):
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
+
+
+@kernel
+def apply_series(x: Matrix, size: int, power: float, vectors: Matrix, sums: Matrix) -> bool:
+    """Overwrite each vector y with (I − X)^(−power) y, if X is small enough for the series.
+
+    X and the vectors fill `size` columns of their arrays. `sums` is scratch for two sets of them.
+    """
     squares = 1e-300
     for i in range(size):
         for j in range(size):
@@ -126,31 +149,45 @@ def apply_series(x: Matrix, power: float, vectors: Matrix) -> bool:
     if not squares <= SERIES_NORM**2:
         return False
     # With no power the series is its first term, and all that was asked is whether X is small.
-    degree = min(SERIES_TERMS, int(2 * math.log(1e-17) / math.log(squares))) if power else 0
-    # Horner's rule, on the vectors as columns so that the inner loop runs across them.
-    sums = np.empty((2, size, count))
+    degree = min(SERIES_TERMS, int(2 * math.log(1e-16) / math.log(squares))) if power else 0
+    count, one = len(vectors), np.uint64(1)
     for c in range(count):
         for i in range(size):
-            sums[degree & 1, i, c] = vectors[c, i]
+            sums[degree & 1, c, i] = vectors[c, i]
+    # Horner's rule. Tiles of two vectors by three rows make six products from five loads, and
+    # repeat the last at the edges.
     for term in range(degree, 0, -1):
-        old, new, ratio = term & 1, (term - 1) & 1, (power + term - 1) / term
-        for i in range(size):
-            for c in range(count):
-                product = 0.0
-                for j in range(size):
-                    product += x[i, j] * sums[old, j, c]
-                sums[new, i, c] = vectors[c, i] + ratio * product
+        old, new, ratio = np.uint64(term & 1), np.uint64(~term & 1), (power + term - 1) / term
+        for first_vector in range(0, count, 2):
+            c0, c1 = np.uint64(first_vector), np.uint64(min(first_vector + 1, count - 1))
+            for first_row in range(0, size, 3):
+                i0, i1 = np.uint64(first_row), np.uint64(min(first_row + 1, size - 1))
+                i2, j = np.uint64(min(first_row + 2, size - 1)), np.uint64(0)
+                s00 = s01 = s02 = s10 = s11 = s12 = 0.0
+                while j < np.uint64(size):
+                    y0, y1 = sums[old, c0, j], sums[old, c1, j]
+                    x0, x1, x2 = x[i0, j], x[i1, j], x[i2, j]
+                    s00, s01, s02 = s00 + y0 * x0, s01 + y0 * x1, s02 + y0 * x2
+                    s10, s11, s12 = s10 + y1 * x0, s11 + y1 * x1, s12 + y1 * x2
+                    j += one
+                sums[new, c0, i0] = vectors[c0, i0] + ratio * s00
+                sums[new, c0, i1] = vectors[c0, i1] + ratio * s01
+                sums[new, c0, i2] = vectors[c0, i2] + ratio * s02
+                sums[new, c1, i0] = vectors[c1, i0] + ratio * s10
+                sums[new, c1, i1] = vectors[c1, i1] + ratio * s11
+                sums[new, c1, i2] = vectors[c1, i2] + ratio * s12
     for c in range(count):
         for i in range(size):
-            vectors[c, i] = sums[0, i, c]
+            vectors[c, i] = sums[0, c, i]
     return True
 
 
 @kernel
 def apply_series_each(x: Matrix, power: float, vectors: Matrix, done: Mask) -> None:
     """Do `apply_series` for each matrix and set of vectors along the first axis."""
+    sums = np.empty((2, vectors.shape[1], vectors.shape[2]))
     for s in range(len(x)):
-        done[s] = apply_series(x[s], power, vectors[s])
+        done[s] = apply_series(x[s], x.shape[1], power, vectors[s], sums)
 
 
 @kernel
@@ -192,7 +229,7 @@ def _length(vectors: Matrix, c: int) -> float:
 
 
 @kernel
-def lanczos(blocks: Blocks, s: int, start: Matrix, most: int) -> tuple[Matrix, Matrix, float]:
+def lanczos(blocks: Blocks, cells: Codes, start: Matrix, most: int) -> tuple[Matrix, Matrix, float]:
     """Return an orthonormal basis K of start, B start, B² start, …, the tridiagonal K B K', and
     the length by which B takes K's last row out of that span: infinite if K is still too short.
     """
@@ -200,20 +237,20 @@ def lanczos(blocks: Blocks, s: int, start: Matrix, most: int) -> tuple[Matrix, M
     basis = np.empty((min(most, 16), size))
     diagonal, beside = np.empty(most), np.empty(most)
     scratch, image = np.empty((1, size)), start.copy()
-    length, residual, pivot, count = _length(image, 0), 1.0, math.inf, 0
+    length, residual, pivot, count = _length(image, np.int64(0)), 1.0, math.inf, 0
     while count < most and residual > _CONVERGED:
         if count == len(basis):
             basis = np.concatenate((basis, basis))
         for t in range(size):
             basis[count, t] = image[0, t] / length
-        multiply(blocks, s, basis[count : count + 1], scratch, image)
+        multiply(blocks, cells, basis[count : count + 1], scratch, image)
         # In theory the last two rows suffice. The others remove what rounding brings back.
         diagonal[count] = _orthogonalise(basis, max(count - 1, 0), count + 1, image)
-        diagonal[count] += _orthogonalise(basis, 0, count + 1, image)
+        diagonal[count] += _orthogonalise(basis, np.int64(0), count + 1, image)
         # These are the pivots and the residual of conjugate gradients.
         pivot = diagonal[count] - length * length / pivot
         pivot = math.copysign(max(abs(pivot), _EXHAUSTED**2), pivot)
-        length = beside[count] = _length(image, 0)
+        length = beside[count] = _length(image, np.int64(0))
         count += 1
         residual *= length / abs(pivot)
         if length < _EXHAUSTED or count == size:
@@ -227,79 +264,85 @@ def lanczos(blocks: Blocks, s: int, start: Matrix, most: int) -> tuple[Matrix, M
 
 
 @kernel
-def _apply_in_full(blocks: Blocks, s: int, power: float, least: float, vectors: Matrix) -> bool:
-    deficit = in_full(blocks, s)
-    for i in range(len(deficit)):
-        for j in range(len(deficit)):
-            deficit[i, j] = (1.0 if i == j else 0.0) - deficit[i, j]
-    if apply_series(deficit, power, vectors):
-        return True
-    values, axes = np.linalg.eigh(deficit)
-    if not 1 - values[-1] >= least:
-        return False
-    for j in range(len(values)):
-        values[j] = 1 - values[j]
-    _apply_spectrum(values, axes, power, vectors)
-    return True
-
-
-@kernel
-def _apply_by_lanczos(
-    blocks: Blocks, s: int, power: float, least: float, most: int, vectors: Matrix
-) -> bool:
-    for c in range(len(vectors)):
-        length = _length(vectors, c)
-        if length == 0.0:
-            continue
-        basis, tridiagonal, leaving = lanczos(blocks, s, vectors[c : c + 1], most)
-        values, axes = np.linalg.eigh(tridiagonal)
-        if math.isinf(leaving) or not values[0] >= least:
-            return False
-        coordinates = np.zeros((1, len(basis)))
-        coordinates[0, 0] = length
-        _apply_spectrum(values, axes, power, coordinates)
-        for t in range(basis.shape[1]):
-            vectors[c, t] = 0.0
-        for j in range(len(basis)):
-            for t in range(basis.shape[1]):
-                vectors[c, t] += coordinates[0, j] * basis[j, t]
-    return True
-
-
-@kernel
-def apply_powers(
-    blocks: Blocks,
-    power: float,
-    least: Vector,
-    most_full: int,
-    most_steps: int,
-    right: Matrix,
-    done: Mask,
-) -> None:
-    """Overwrite each row r of `right` with (I − N) D B^(−power) (I − Z) D⁻¹ r, cluster by cluster.
-
-    A block of up to `most_full` rows is formed in full, and a larger one never. A cluster is left
-    as it is, and not `done`, if it has an eigenvalue below its entry of `least`, or if Lanczos
-    needs over `most_steps`.
-    """
-    for s in range(len(done)):
-        cells = _cells_of(blocks, s)
-        first, size = cells[0], cells[-1] - cells[0]
-        unscale, vectors = blocks.unscale[first:], np.empty((len(right), size))
+def _load(blocks: Blocks, cells: Codes, right: Matrix, vectors: Matrix) -> None:
+    """Set the vectors to the cluster's part of (I − Z) D⁻¹ r."""
+    for t in range(cells[-1] - cells[0]):
+        i = np.uint64(cells[0] + t)
+        scale = 1.0 / blocks.unscale[i]
         for c in range(len(right)):
-            for t in range(size):
-                vectors[c, t] = right[c, np.uint64(first + t)] / unscale[t]
+            vectors[c, t] = right[c, i] * scale
+    if len(blocks.null.dense) + len(blocks.null.cellwise):
         add_thin(blocks.null, cells, -1.0, vectors, vectors)
-        if size <= most_full:
-            done[s] = _apply_in_full(blocks, s, power, least[s], vectors)
-        else:
-            done[s] = _apply_by_lanczos(blocks, s, power, least[s], most_steps, vectors)
-        if not done[s]:
-            continue
-        for c in range(len(right)):
-            for t in range(size):
-                vectors[c, t] *= unscale[t]
+
+
+@kernel
+def _store(blocks: Blocks, cells: Codes, vectors: Matrix, right: Matrix) -> None:
+    """Set the cluster's part of `right` to (I − N) D y for each vector y."""
+    size, unscale = cells[-1] - cells[0], blocks.unscale[cells[0] :]
+    for c in range(len(right)):
+        for t in range(size):
+            vectors[c, t] *= unscale[t]
+    if len(blocks.nested.cellwise):
         add_thin(blocks.nested, cells, -1.0, vectors, vectors)
-        for c in range(len(right)):
-            for t in range(size):
-                right[c, np.uint64(first + t)] = vectors[c, t]
+    for c in range(len(right)):
+        for t in range(size):
+            right[c, np.uint64(cells[0] + t)] = vectors[c, t]
+
+
+@kernel
+def apply_in_full(
+    blocks: Blocks, chosen: Codes, most: int, power: float, least: Vector, right: Matrix, done: Mask
+) -> None:
+    """Overwrite each row r of `right` with (I − N) D B^(−power) (I − Z) D⁻¹ r, in some clusters.
+
+    Their blocks, of at most `most` rows, are formed in full. A cluster is left as it is, and not
+    `done`, if it has an eigenvalue below its entry of `least`.
+    """
+    deficit = np.empty((most, most))
+    vectors, sums = np.empty((len(right), most)), np.empty((2, len(right), most))
+    for s in chosen:
+        cells = blocks.cell_starts[blocks.first_cells[s] : blocks.first_cells[s + 1] + 1]
+        size = cells[-1] - cells[0]
+        _load(blocks, cells, right, vectors)
+        fill_deficit(blocks, cells, deficit)
+        if not apply_series(deficit, size, power, vectors, sums):
+            values, axes = np.linalg.eigh(deficit[:size, :size].copy())
+            for j in range(size):
+                values[j] = 1 - values[j]
+            if not values[-1] >= least[s]:
+                continue
+            _apply_spectrum(values, axes, power, vectors)
+        _store(blocks, cells, vectors, right)
+        done[s] = True
+
+
+@kernel
+def apply_by_lanczos(
+    blocks: Blocks, chosen: Codes, most: int, power: float, least: Vector, right: Matrix, done: Mask
+) -> None:
+    """Do the same without forming the blocks, in at most `most` steps for each vector."""
+    for s in chosen:
+        cells = blocks.cell_starts[blocks.first_cells[s] : blocks.first_cells[s + 1] + 1]
+        vectors = np.empty((len(right), cells[-1] - cells[0]))
+        _load(blocks, cells, right, vectors)
+        regular = True
+        for c in range(len(vectors)):
+            length = _length(vectors, c)
+            if length == 0.0:
+                continue
+            basis, tridiagonal, leaving = lanczos(blocks, cells, vectors[c : c + 1], most)
+            values, axes = np.linalg.eigh(tridiagonal)
+            regular = math.isfinite(leaving) and values[0] >= least[s]
+            if not regular:
+                break
+            coordinates = np.zeros((1, len(basis)))
+            coordinates[0, 0] = length
+            _apply_spectrum(values, axes, power, coordinates)
+            for t in range(basis.shape[1]):
+                vectors[c, t] = 0.0
+            for j in range(len(basis)):
+                for t in range(basis.shape[1]):
+                    vectors[c, t] += coordinates[0, j] * basis[j, t]
+        if regular:
+            _store(blocks, cells, vectors, right)
+            done[s] = True

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.kernels import kernel
-from fastsandwich.kernels.dense import BLOCK, add_gram, load
+from fastsandwich.kernels.dense import BLOCK, add_gram, load, mirror
 from fastsandwich.kernels.factor import fold
 
 # Rows are gathered this many numbers at a time, which stay in cache until they are used.
@@ -51,31 +51,42 @@ def condense(data: Matrix, order: Codes, starts: Codes, out: Matrix) -> None:
 
 
 @kernel
-def add_grams_by_row(data: Matrix, codes: Codes, grams: Matrix) -> None:
-    """Add each row's products to the upper triangle of its group's matrix."""
-    for j in range(data.shape[0]):
-        # A column's products at a time: with few columns, loops over them would be too short.
-        for i in range(len(codes)):
-            s, value = np.uint64(codes[i]), data[j, i]
-            other = np.uint64(j)
-            while other < np.uint64(data.shape[0]):
-                grams[s, j, other] += value * data[other, i]
-                other += np.uint64(1)
+def add_narrow_grams(data: Matrix, first: int, codes: Codes, grams: Matrix) -> None:
+    """Add the products of up to four columns, from row `first`, to upper triangles of 4 x 4.
+
+    The last column stands in for those that are missing.
+    """
+    last = len(data) - 1
+    x0, x1 = data[0, first:], data[min(1, last), first:]
+    x2, x3 = data[min(2, last), first:], data[min(3, last), first:]
+    for i in range(len(codes)):
+        s, a, b, c, d = np.uint64(codes[i]), x0[i], x1[i], x2[i], x3[i]
+        grams[s, 0, 0] += a * a
+        grams[s, 0, 1] += a * b
+        grams[s, 0, 2] += a * c
+        grams[s, 1, 1] += b * b
+        grams[s, 1, 2] += b * c
+        grams[s, 2, 2] += c * c
+        if last == 3:
+            grams[s, 0, 3] += a * d
+            grams[s, 1, 3] += b * d
+            grams[s, 2, 3] += c * d
+            grams[s, 3, 3] += d * d
 
 
 @kernel
-def add_grams_sorted(data: Matrix, order: Codes, starts: Codes, grams: Matrix) -> None:
-    """Add each group's cross products to the upper triangle of its matrix."""
-    places, by_group = np.empty(len(order), np.int64), np.empty(data.shape)
-    for t in range(len(order)):
-        places[order[t]] = t
-    # Reading in order and writing out of order lets the processor fetch ahead.
-    for j in range(data.shape[0]):
-        for i in range(len(order)):
-            by_group[j, np.uint64(places[i])] = data[j, i]
+def add_segment_grams(data: Matrix, starts: Codes, grams: Matrix) -> None:
+    """Add each segment's cross products to the upper triangle of its matrix."""
     for s in range(len(starts) - 1):
         if starts[s + 1] > starts[s]:
-            add_gram(by_group, starts[s], starts[s + 1], grams[s])
+            add_gram(data, starts[s], starts[s + 1], grams[s])
+
+
+@kernel
+def mirror_each(grams: Matrix) -> None:
+    """Copy each matrix's upper triangle onto the lower."""
+    for gram in grams:
+        mirror(gram)
 
 
 @kernel
@@ -95,9 +106,11 @@ def segment_sums(q: Matrix, v: Vector, starts: Codes, out: Matrix) -> None:
 def cluster_sums(q: Matrix, v: Vector, codes: Codes, out: Matrix) -> None:
     """Add Q_s'v_s to row s of `out`, for rows in any order."""
     for i in range(len(codes)):
-        s, weight = np.uint64(codes[i]), v[i]
-        for j in range(q.shape[0]):
+        s, weight, j = np.uint64(codes[i]), v[i], np.uint64(0)
+        # Not `range`, whose checks before a vectorised loop would take longer than this one.
+        while j < np.uint64(q.shape[0]):
             out[s, j] += q[j, i] * weight
+            j += np.uint64(1)
 
 
 @kernel

@@ -1,5 +1,7 @@
 """The matrix products that the other kernels share."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastsandwich.arrays import Matrix, Vector
@@ -7,6 +9,18 @@ from fastsandwich.kernels import kernel
 
 # Rows in a block. With a power of two its columns would compete for the same cache lines.
 BLOCK = 520
+
+
+class Thin(NamedTuple):
+    """X J X', for an X of few columns.
+
+    A cellwise column stands for one column in each level of a factor. J is the identity, or with
+    `swapped` it exchanges the two halves of each kind.
+    """
+
+    dense: Matrix
+    cellwise: Matrix
+    swapped: bool
 
 
 @kernel

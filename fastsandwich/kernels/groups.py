@@ -24,11 +24,19 @@ def sort_by_code(codes: Codes, first: int, order: Codes, starts: Codes) -> None:
 
 @kernel
 def gather(data: Matrix, rows: Codes, out: Matrix) -> None:
-    """Set the first columns of `out` to data[:, rows]."""
+    """Set `out` to data[:, rows]."""
     # A column at a time, so that each of its cache lines is fetched once.
     for j in range(data.shape[0]):
         for t in range(len(rows)):
             out[j, t] = data[j, np.uint64(rows[t])]
+
+
+@kernel
+def scatter(block: Matrix, rows: Codes, out: Matrix) -> None:
+    """Set out[:, rows] to `block`."""
+    for j in range(block.shape[0]):
+        for t in range(len(rows)):
+            out[j, np.uint64(rows[t])] = block[j, t]
 
 
 @kernel

@@ -44,6 +44,14 @@ def add_pair_sums(
 
 
 @kernel
+def scale_table(table: Matrix, row_scales: Vector, column_scales: Vector) -> None:
+    """Multiply each entry by the scales of its row and its column."""
+    for i in range(table.shape[0]):
+        for j in range(table.shape[1]):
+            table[i, j] *= row_scales[i] * column_scales[j]
+
+
+@kernel
 def list_pair_sums(
     order: Codes,
     starts: Codes,

@@ -6,6 +6,7 @@ from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.kernels import kernel
 from fastsandwich.kernels.dense import (
     BLOCK,
+    Thin,
     add_combination,
     add_five_grams,
     add_gram,
@@ -37,77 +38,96 @@ def row_meat(q: Matrix, u: Vector, factors: Vector, start: int, stop: int, meat:
             column = q[j, first:]
             for t in range(length):
                 block[j, t] = column[t] * u_part[t] * f_part[t]
-        add_gram(block, 0, length, meat)
+        add_gram(block, np.int64(0), length, meat)
     mirror(meat)
 
 
 @kernel
-def combine(data: Matrix, weights: Matrix, first: int, out: Matrix) -> None:
-    """Set row c of `out` to Σ_j weights[c, j] data[j, first:], as far as it reaches."""
+def combine(data: Matrix, weights: Matrix, out: Matrix) -> None:
+    """Set row c of `out` to Σ_j weights[c, j] data[j]."""
     for at in range(0, out.shape[1], BLOCK):
         for c in range(len(weights)):
             target = out[c, at : at + BLOCK]
             for t in range(len(target)):
                 target[t] = 0.0
-            add_combination(data, first + at, weights[c], 0.0, target)
+            add_combination(data, at, weights[c], 0.0, target)
 
 
 @kernel
-def add_products(x: Matrix, swapped: bool, products: Vector, sizes: Vector) -> None:
-    """Add x_i'J x_i to `products`, and the sum of its terms' absolute values to `sizes`."""
+def add_products(x: Matrix, swapped: bool, first: int, products: Vector, sizes: Vector) -> None:
+    """Add x_i'J x_i to `products`, and its terms' absolute values to `sizes`, from row `first`."""
     for j in range(len(x)):
-        partner = partner_of(j, len(x), swapped)
-        for t in range(x.shape[1]):
-            product = x[j, t] * x[partner, t]
+        column, partner = x[j, first:], x[partner_of(j, len(x), swapped), first:]
+        for t in range(len(products)):
+            product = column[t] * partner[t]
             products[t] += product
             sizes[t] += abs(product)
 
 
 @kernel
-def add_diagonal_sums(
-    weights: Matrix, variance: Vector, products: Vector, sizes: Vector, copies: Vector, out: Matrix
+def add_row_sums(
+    x: Thin,
+    variance: Vector,
+    copies: Vector,
+    q: Matrix,
+    factors: Vector,
+    loadings: Matrix,
+    pairs: Codes,
+    start: int,
+    stop: int,
+    sums: Matrix,
+    grams: Matrix,
+    kept_weights: Matrix,
 ) -> None:
-    """For each row w of `weights`, add the first four sums of `row_sums.Totals` to a row of `out`.
+    """Add the sums of `row_sums.Totals` over rows start to stop, for each weight w = a_c a_d.
 
-    `variance` and `copies` may have one entry for all rows. `products` and `sizes` are overwritten.
+    Contrast c has a_i = factors_i q_i'l_c, and row e of `pairs` names the c and d of weight e. Its
+    first four sums go to sums[e], and its Gram to grams[e // 5, :, e % 5], packed as in
+    `add_five_grams`. The weights themselves go to `kept_weights`, if that has room for them.
     """
-    diagonal, counts = np.empty(len(sizes)), np.empty(len(sizes))
-    for t in range(len(sizes)):
-        counts[t] = copies[min(t, len(copies) - 1)]
-        share = 1.0 / counts[t]
-        products[t] *= share
-        sizes[t] *= share
-        diagonal[t] = variance[min(t, len(variance) - 1)] - products[t]
-    for c in range(len(weights)):
-        trace = squares = own_pairs = size_squares = 0.0
-        for t in range(len(sizes)):
-            counted = counts[t] * weights[c, t]
-            twice = counted * weights[c, t]
-            trace += counted * diagonal[t]
-            squares += twice * diagonal[t] * diagonal[t]
-            own_pairs += twice * products[t] * products[t]
-            size_squares += twice * sizes[t] * sizes[t]
-        out[c, 0] += trace
-        out[c, 1] += squares
-        out[c, 2] += own_pairs
-        out[c, 3] += size_squares
+    a, five = np.empty((len(loadings), BLOCK)), np.empty((5, BLOCK))
+    work = np.empty((4, BLOCK))
+    a[:] = 0.0
+    five[:] = 0.0
+    for first in range(start, stop, BLOCK):
+        length = min(BLOCK, stop - first)
+        products, sizes = work[0, :length], work[1, :length]
+        counts, diagonal, own_factors = work[2], work[3], factors[first:]
+        for t in range(length):
+            products[t] = sizes[t] = 0.0
+            counts[t], diagonal[t] = copies[0], variance[0]
+        add_products(x.dense, x.swapped, first, products, sizes)
+        add_products(x.cellwise, x.swapped, first, products, sizes)
+        for t in range(length if len(copies) > 1 else 0):
+            counts[t] = copies[np.uint64(first + t)]
+        for t in range(length if len(variance) > 1 else 0):
+            diagonal[t] = variance[np.uint64(first + t)]
+        for t in range(length):
+            share = 1.0 / counts[t]
+            products[t] *= share
+            sizes[t] *= share
+            diagonal[t] -= products[t]
+        for c in range(len(loadings)):
+            add_combination(q, first, loadings[c], 0.0, a[c, :length])
 
-
-@kernel
-def add_weighted_grams(x: Matrix, weights: Matrix, grams: Matrix) -> None:
-    """Add Σ_i w_i x_i x_i' for row c of `weights` to grams[c // 5, :, c % 5].
-
-    The entries are packed as in `add_five_grams`.
-    """
-    five = np.zeros((5, BLOCK))
-    for first in range(0, x.shape[1], BLOCK):
-        length = min(BLOCK, x.shape[1] - first)
-        for c in range(len(weights)):
-            source = weights[c, first:]
+        for e in range(len(pairs)):
+            one, other, weights = a[pairs[e, 0]], a[pairs[e, 1]], five[e % 5]
+            trace = squares = own_pairs = size_squares = 0.0
             for t in range(length):
-                five[c % 5, t] = source[t]
-            if c % 5 == 4 or c == len(weights) - 1:
-                add_five_grams(x, first, length, five, grams[c // 5])
+                weights[t] = weight = one[t] * other[t] * own_factors[t] * own_factors[t]
+                counted = counts[t] * weight
+                trace += counted * diagonal[t]
+                squares += counted * weight * diagonal[t] * diagonal[t]
+                own_pairs += counted * weight * products[t] * products[t]
+                size_squares += counted * weight * sizes[t] * sizes[t]
+            sums[e, 0] += trace
+            sums[e, 1] += squares
+            sums[e, 2] += own_pairs
+            sums[e, 3] += size_squares
+            for t in range(length if kept_weights.size else 0):
+                kept_weights[e, np.uint64(first + t)] = weights[t]
+            if e % 5 == 4 or e == len(pairs) - 1:
+                add_five_grams(x.dense, first, length, five, grams[e // 5])
 
 
 @kernel

@@ -4,7 +4,6 @@ Each block gets an ordinary `RowSandwich`, on its rows of the whole fit's Q and 
 and so do the sums behind the dof.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import add
@@ -15,7 +14,7 @@ import numpy as np
 from fastsandwich import limits
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.distribution.error_models import error_model
-from fastsandwich.distribution.row_sums import Totals, add_up, pair_operations, products_of
+from fastsandwich.distribution.row_sums import Totals, add_up, all_pairs, own_pairs, pair_operations
 from fastsandwich.distribution.rules import Rule
 from fastsandwich.distribution.traces import Traces
 from fastsandwich.errors import FastSandwichError
@@ -103,19 +102,19 @@ class _BlockWork:
         self,
         errors: _Errors,
         loadings: Matrix,
-        weights_of: Callable[[Matrix], Matrix],
-        count: int,
+        pairs: Codes,
         block: Solution,
     ) -> tuple[Totals, Matrix]:
         """Return the light rows' totals, and the sums of `HeavyRows.sums`."""
         sandwich, covariance = self._sandwich(block), self._covariance(errors, block)
         direct = np.zeros(1)
         if errors.heavy is not None:
-            weights = weights_of(block.plain_weights(loadings) * sandwich.score_factors)
+            a = block.plain_weights(loadings) * sandwich.score_factors
+            weights = a[pairs].prod(axis=1)
             direct = errors.heavy.sums(block, covariance.variance, weights)
             light = np.where(errors.heavy.places(block).any(axis=0), 0.0, sandwich.factors)
             sandwich = replace(sandwich, factors=light)
-        return add_up(sandwich, covariance, loadings, weights_of, count), direct
+        return add_up(sandwich, covariance, loadings, pairs), direct
 
 
 @dataclass(eq=False)
@@ -204,37 +203,32 @@ class PartitionedSums:
     def _padded(self, loadings: Matrix) -> Matrix:
         return np.pad(loadings, [(0, 0), (0, self.sandwich.rows.width - loadings.shape[1])])
 
-    def _traces(
-        self, loadings: Matrix, weights_of: Callable[[Matrix], Matrix], count: int
-    ) -> Traces:
-        """Return Σ w M_ii and Ψ(w) for each of the weights."""
+    def _traces(self, loadings: Matrix, pairs: Codes) -> Traces:
+        """Return Σ w M_ii and Ψ(w) for the weights w = a_c a_d of these pairs."""
         limits.DASK_NUMBERS.check(
-            count * self._width**2 / 2,
+            len(pairs) * self._width**2 / 2,
             f"The dof of {len(loadings):,} contrasts on {self.sandwich.rows.width:,} columns",
             "Ask contrast() for the terms that you need, or use dof='residual' or test='F'.",
         )
-        work = partial(
-            self.sandwich.work.totals, self.errors, self._padded(loadings), weights_of, count
-        )
+        work = partial(self.sandwich.work.totals, self.errors, self._padded(loadings), pairs)
         totals, direct = self.sandwich.rows.gather(work, _add_each, 2)
         trace, psi = totals.trace, totals.psi(self._width, self.errors.moments is not None)
         if self.errors.heavy is None:
             return Traces(trace, psi)
-        weights, pairs = direct
+        weights, crossed = direct
         own = weights @ self.errors.heavy.covariance.diagonal()
-        return Traces(trace + own, psi + np.vecdot(weights, pairs))
+        return Traces(trace + own, psi + np.vecdot(weights, crossed))
 
     def each(self, loadings: Matrix) -> Traces:
-        return self._traces(loadings, np.square, len(loadings))
+        return self._traces(loadings, own_pairs(len(loadings)))
 
     def mean(self, loadings: Matrix) -> Matrix:
         work = partial(self.sandwich.work.mean, self.errors, self._padded(loadings))
         return np.asarray(self.sandwich.rows.gather(work, add, 2))
 
     def variance(self, loadings: Matrix) -> float:
-        c, d = np.tril_indices(len(loadings))
-        psi = self._traces(loadings, partial(products_of, c, d), len(c)).squares
-        return 2 * float(psi @ np.where(c == d, 1, 2))
+        pairs, times = all_pairs(len(loadings))
+        return float(self._traces(loadings, pairs).squares @ times)
 
     def joint_operations(self, count: int) -> float:
         return pair_operations(self.sandwich.rows.n_rows, count, self._width)

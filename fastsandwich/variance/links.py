@@ -30,7 +30,9 @@ def link_sums(covariance: ResidualCovariance, clusters: Groups, vectors: Matrix)
 
     def part(span: tuple[int, int]) -> Matrix:
         sums = np.zeros(shape)
-        for rows in projection.blocks(span):
+        for rows in (
+            [slice(*span)] if covariance.is_q and span == (0, n) else projection.blocks(span)
+        ):
             x = covariance.at(rows)
             levelwise[:, rows] = x.cellwise
             for v, out in zip(vectors, sums, strict=True):

@@ -11,8 +11,8 @@ import numpy as np
 from fastsandwich import limits, threads
 from fastsandwich.arrays import ONE, Codes, Matrix, Vector, on_rows
 from fastsandwich.estimation.projection import Projection
-from fastsandwich.kernels.blocks import Thin
 from fastsandwich.kernels.clusters import cluster_sums
+from fastsandwich.kernels.dense import Thin
 from fastsandwich.kernels.levels import add_table_rows
 from fastsandwich.kernels.rows import add_products
 
@@ -77,6 +77,12 @@ class ResidualCovariance(NamedTuple):
         """The number of dense columns in X."""
         return self.projection.width * (2 if self.swapped else 1)
 
+    @property
+    def is_q(self) -> bool:
+        """Whether X is just the regressors' basis, whose rows need not be made."""
+        projection = self.projection
+        return not self.swapped and projection.further is None and projection.crossing is None
+
     def at(self, rows: Codes | slice) -> Thin:
         """Return these rows of X."""
         factor, u = self.projection.crossing, self.projection.at(rows)
@@ -102,23 +108,17 @@ class ResidualCovariance(NamedTuple):
 
     def diagonal(self) -> Diagonal:
         """Return the diagonal of X J X' on all the rows."""
-        out = Diagonal(*np.empty((2, self.projection.q.shape[1])))
+        out = Diagonal(*np.zeros((2, self.projection.q.shape[1])))
 
         def part(span: tuple[int, int]) -> None:
             for rows in self.projection.blocks(span):
-                out.products[rows], out.sizes[rows] = diagonal_of(self.at(rows))
+                x, products, sizes = self.at(rows), out.products[rows], out.sizes[rows]
+                add_products(x.dense, x.swapped, 0, products, sizes)
+                add_products(x.cellwise, x.swapped, 0, products, sizes)
 
         with threads.serial_blas(len(out.sizes) * self.width**2):
             threads.run(part, self.projection.spans(), "blocks of rows")
         return out
-
-
-def diagonal_of(thin: Thin) -> Diagonal:
-    """Return the diagonal of X J X' on the rows given."""
-    out = Diagonal(*np.zeros((2, thin.dense.shape[1])))
-    add_products(thin.dense, thin.swapped, *out)
-    add_products(thin.cellwise, thin.swapped, *out)
-    return out
 
 
 def residual_covariance(projection: Projection, variance: Vector | None) -> ResidualCovariance:

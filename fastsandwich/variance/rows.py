@@ -135,13 +135,16 @@ def row_sandwich(
     whole = whole or all_rows(solution)
     q, power, working = solution.q, estimator.power, solution.weights.working_variance
     gaps = _gaps_for_warnings(solution) if power == 0 else leverage_gaps(solution, whole)
+    singular = q[:, np.flatnonzero(gaps < SINGULAR)]
+    spans = row_spans(len(gaps), len(q))
     if callable(power):
         mean = solution.rank / solution.nobs
         factors = inverse_power(gaps, power((1 - gaps) / mean, whole.top_leverage() / mean))
     elif power == 0.5 and working is not None:
         factors = _sampling_factors(solution, whole, working, gaps)
     else:
-        factors = inverse_power(gaps, power)
+        factors, parts = gaps, [gaps[slice(*span)] for span in spans]
+        threads.run(lambda part: inverse_power(part, power, out=part), parts)
     multipliers = _multipliers(solution, factors)
 
     def meat(span: tuple[int, int]) -> Matrix:
@@ -149,6 +152,5 @@ def row_sandwich(
         row_meat(q, solution.residuals, multipliers, *span, sums)
         return sums
 
-    singular = q[:, np.flatnonzero(gaps < SINGULAR)]
-    total = threads.total(meat, row_spans(len(gaps), len(q)), "blocks of rows")
+    total = threads.total(meat, spans, "blocks of rows")
     return RowSandwich(solution, scale, factors, total, singular @ singular.T)

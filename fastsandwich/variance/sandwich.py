@@ -25,14 +25,15 @@ CANCELLED = 1e-6
 WARNING_OPERATIONS = 1e9
 
 
-def inverse_power(gap: Vector, power: float | Vector) -> Vector:
+def inverse_power(gap: Vector, power: float | Vector, out: Vector | None = None) -> Vector:
     """Return gap^(−power), and zero where the gap is singular."""
-    factors = np.maximum(gap, SINGULAR)
+    singular = gap < SINGULAR
+    factors = np.maximum(gap, SINGULAR, out=out)
     if isinstance(power, float) and power == 0.5:
         np.reciprocal(np.sqrt(factors, out=factors), out=factors)
     else:
         factors **= -power
-    factors[gap < SINGULAR] = 0.0
+    factors[singular] = 0.0
     return factors
 
 

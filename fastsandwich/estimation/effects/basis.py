@@ -13,8 +13,9 @@ from fastsandwich.arrays import EPS, Codes, Matrix
 from fastsandwich.estimation.effects import Effects, Further
 from fastsandwich.estimation.effects.factor import Factor, side_by_side
 from fastsandwich.estimation.effects.schur import Schur, whitener
-from fastsandwich.estimation.effects.solvers import choose_solver
-from fastsandwich.groups import Groups, fits_dense, group_grams, numbered
+from fastsandwich.estimation.effects.solvers import DirectSolver, choose_solver
+from fastsandwich.grams import group_grams
+from fastsandwich.groups import Groups, fits_dense, numbered
 from fastsandwich.kernels.levels import add_table_rows
 
 # H comes from cross products, so its columns are orthonormal to 1e-16 times their squared length.
@@ -114,6 +115,8 @@ def further_basis(effects: Effects, nested: list[Factor]) -> FurtherBasis | None
     if nested:
         transform, net = _net_of_nested(effects, nested)
         table = transform @ whitener(net, further.rank - effects.rank_of(nested))
+    elif isinstance(further.solver, DirectSolver):
+        table = further.solver.whitener
     else:
         table = whitener(further.schur.matrix(), further.rank)
     if not table.size:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastsandwich.arrays import ONE, Codes, Matrix, Vector
 from fastsandwich.groups import Groups, Sorted, fits_dense, gather, numbered, pair_sums
-from fastsandwich.kernels.levels import fill_entries, orthonormalise, subtract_levels
+from fastsandwich.kernels.levels import fill_entries, orthonormalise, scale_table, subtract_levels
 
 # A level has no slope of its own once this share of the variable's length is all that its
 # intercept and earlier slopes leave. Rounding leaves 1e-16, and the square of a raw year 1e-7.
@@ -60,9 +60,10 @@ class Term(NamedTuple):
     def crossed_with(self, other: "Term", dense: bool) -> Any:
         """Return the products of its columns with the other term's."""
         table = pair_sums(self.levels, self.values, other.levels, other.values, dense)
-        if dense:
-            table *= self.scales[:, None]
-            table *= other.scales
+        if dense and table.flags.c_contiguous:
+            scale_table(table, self.scales, other.scales)
+        elif dense:
+            scale_table(table.T, other.scales, self.scales)
         else:
             table.data *= np.repeat(self.scales, np.diff(table.indptr))
             table.data *= other.scales[table.indices]

@@ -12,7 +12,8 @@ import numpy as np
 
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.estimation.effects.factor import Dummies, Factor
-from fastsandwich.groups import Groups, group_grams
+from fastsandwich.grams import group_grams
+from fastsandwich.groups import Groups
 from fastsandwich.kernels.levels import add_sparse_grams, subtract_sparse_gram
 
 # Setting rows of O apart costs a few products with it, so it pays where they are this share.
@@ -87,7 +88,7 @@ class Schur:
     def overlap_grams(self, groups: Groups) -> Matrix:
         """Return O_s'O_s for each group s of the columns of F."""
         if self._dense:
-            return group_grams(lambda rows: self.overlap[rows].T, self.size, groups)
+            return group_grams(np.ascontiguousarray(self.overlap.T), self.size, groups)
         grams = np.zeros((groups.count, self.size, self.size))
         add_sparse_grams(*_rows_of(self.overlap), groups.codes, grams)
         return grams

@@ -57,13 +57,13 @@ class DirectSolver:
     share = EXACT_SHARE
 
     def __init__(self, schur: Schur, rank: int) -> None:
-        self._whitener = whitener(schur.matrix(), rank)
-        self._condition = float(np.square(self._whitener).sum(axis=0).max(initial=1.0))
+        self.whitener = whitener(schur.matrix(), rank)
+        self._condition = float(np.square(self.whitener).sum(axis=0).max(initial=1.0))
 
     def solve(self, right: Vector, length: float, tolerance: float) -> Solved:
-        whitened = right @ self._whitener
+        whitened = right @ self.whitener
         error = EPS * self._condition * float(np.linalg.norm(whitened))
-        return Solved(self._whitener @ whitened, error)
+        return Solved(self.whitener @ whitened, error)
 
 
 class _GraphFactor:

@@ -10,8 +10,9 @@ from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.estimation.effects.factor import Factor
 from fastsandwich.estimation.projection import Nested
 from fastsandwich.groups import Groups, Run, Sorted, sort_rows
-from fastsandwich.kernels.blocks import Blocks, Thin, add_thin
+from fastsandwich.kernels.blocks import Blocks, add_thin
 from fastsandwich.kernels.clusters import segment_sums
+from fastsandwich.kernels.dense import Thin
 from fastsandwich.kernels.levels import orthonormalise
 from fastsandwich.variance.residuals import ResidualCovariance
 

@@ -10,7 +10,8 @@ from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.estimation.least_squares import Solution
 from fastsandwich.estimation.projection import Projection
 from fastsandwich.groups import Groups, Run, block_rows, gather, runs
-from fastsandwich.kernels.blocks import apply_powers
+from fastsandwich.kernels.blocks import apply_by_lanczos, apply_in_full
+from fastsandwich.kernels.groups import scatter
 from fastsandwich.kernels.rows import combine
 from fastsandwich.variance.clusters import weak
 from fastsandwich.variance.clusters.blocks import Assembler, magnitudes
@@ -60,15 +61,18 @@ def adjust_rows(
     def adjust_run(run: Run) -> Matrix:
         blocks, vectors = assembler.assemble(run), gather(right, run.rows)
         least = np.minimum(CANCELLED * magnitudes(blocks), _NEVER_WEAK)
-        done = np.empty(len(least), dtype=bool)
-        apply_powers(blocks, power, least, most_full, weak.MOST_STEPS, vectors, done)
+        sizes, done = np.diff(run.starts), np.zeros(len(least), dtype=bool)
+        if len(small := np.flatnonzero(sizes <= most_full)):
+            apply_in_full(blocks, small, int(sizes[small].max()), power, least, vectors, done)
+        if len(large := np.flatnonzero(sizes > most_full)):
+            apply_by_lanczos(blocks, large, weak.MOST_STEPS, power, least, vectors, done)
         lost = np.zeros((len(right), len(right)))
         for s in np.flatnonzero(~done):
             own = slice(run.starts[s], run.starts[s + 1])
             # Twice the level, so that no eigenvalue is left on the edge of it.
             lost += adjust_weak(run.rows[own], 2 * least[s], vectors[:, own])
         if out is not None:
-            out[:, run.rows] = vectors
+            scatter(vectors, run.rows, out)
         return lost
 
     with threads.serial_blas():
@@ -92,7 +96,7 @@ class RowAdjustment:
     def row_weights(self, loadings: Matrix) -> Matrix:
         """Return a for each contrast."""
         out = np.empty((len(loadings), self.adjusted.shape[1]))
-        combine(self.adjusted, np.ascontiguousarray(loadings), 0, out)
+        combine(self.adjusted, np.ascontiguousarray(loadings), out)
         return out
 
 

@@ -17,7 +17,8 @@ from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.estimation.effects.basis import FurtherBasis
 from fastsandwich.estimation.least_squares import Solution
 from fastsandwich.estimation.projection import Projection
-from fastsandwich.groups import Groups, gather, group_grams, pair_sums
+from fastsandwich.grams import group_grams
+from fastsandwich.groups import Groups, gather, pair_sums
 from fastsandwich.kernels.blocks import apply_series_each
 from fastsandwich.kernels.clusters import spread
 from fastsandwich.variance.sandwich import CANCELLED, SINGULAR, inverse_power
@@ -75,11 +76,11 @@ def plain_grams(solution: Solution, projection: Projection, clusters: Groups) ->
     k, width = len(solution.q), projection.width
     if projection.further is not None and not by_counts(projection):
 
-        def columns(rows: slice) -> Matrix:
+        def columns(rows: Codes | slice) -> Matrix:
             return np.vstack([projection.at(rows), solution.residuals[rows]])
 
         return _split(group_grams(columns, width + 1, clusters))
-    own = group_grams(lambda rows: gather(solution.data, rows), k + 1, clusters)
+    own = group_grams(solution.data, k + 1, clusters)
     if projection.further is None:
         return _split(own)
     homes = projection.nested[0].homes
@@ -92,8 +93,8 @@ def sampling_grams(solution: Solution, clusters: Groups, w: Vector) -> Grams:
     """Return the cross products of [Q/√w, Q√w] and û/√w."""
     k = len(solution.q)
 
-    def columns(rows: slice) -> Matrix:
-        data, roots = solution.data[:, rows], np.sqrt(w[rows])
+    def columns(rows: Codes | slice) -> Matrix:
+        data, roots = gather(solution.data, rows), np.sqrt(w[rows])
         out = np.empty((2 * k + 1, len(roots)))
         np.multiply(data[:k], roots, out=out[k:-1])
         np.reciprocal(roots, out=roots)

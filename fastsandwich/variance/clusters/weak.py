@@ -16,7 +16,8 @@ from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.estimation.factorise import triangle
 from fastsandwich.kernels import blocks as kernels
-from fastsandwich.kernels.blocks import Blocks, Thin
+from fastsandwich.kernels.blocks import Blocks
+from fastsandwich.kernels.dense import Thin
 from fastsandwich.variance.sandwich import SINGULAR, check_direct
 
 # Up to this many rows, decomposing the whole block takes no longer than searching it.
@@ -58,7 +59,7 @@ def _search(block: Blocks, least: float) -> Matrix | None:
     for _ in range(_MOST_SEARCHES):
         rest = _deflated(block, found)
         start = _remove(rest.null, block, rng.standard_normal((1, found.shape[1])))
-        basis, tridiagonal, leaving = kernels.lanczos(rest, 0, start, MOST_STEPS)
+        basis, tridiagonal, leaving = kernels.lanczos(rest, rest.cell_starts, start, MOST_STEPS)
         if np.isinf(leaving):
             return None
         values, axes = np.linalg.eigh(tridiagonal)
@@ -81,7 +82,9 @@ def _find_weak(block: Blocks, least: float) -> Weak:
     # Two decompositions of about ten operations for each size³, with several arrays alive.
     limits.OPERATIONS.check(20.0 * size**3, subject, cure)
     limits.WORKING_NUMBERS.check(6.0 * size**2, subject, cure)
-    values, vectors = np.linalg.eigh(kernels.in_full(block, 0))
+    deficit = np.empty((size, size))
+    kernels.fill_deficit(block, block.cell_starts, deficit)
+    values, vectors = np.linalg.eigh(np.eye(size) - deficit)
     return Weak(_orthonormal(_remove(block.null, block, vectors.T[values < least])), in_full=True)
 
 
@@ -97,10 +100,13 @@ class WeakCluster:
     def _solve_rest(self, weak: Weak, power: float, right: Matrix) -> Matrix:
         """Return what `apply_powers` gives, for the block without its weak directions."""
         rest = _deflated(self.block, weak.directions)
-        most_full = len(self.rows) if weak.in_full else 0
-        out, done = np.array(right, order="C"), np.empty(1, dtype=bool)
+        out, done = np.array(right, order="C"), np.zeros(1, dtype=bool)
         # Only a zero is too small now: all that is left is above the level that made it weak.
-        kernels.apply_powers(rest, power, np.zeros(1), most_full, 2 * MOST_STEPS, out, done)
+        only, least = np.zeros(1, np.int64), np.zeros(1)
+        if weak.in_full:
+            kernels.apply_in_full(rest, only, len(self.rows), power, least, out, done)
+        else:
+            kernels.apply_by_lanczos(rest, only, 2 * MOST_STEPS, power, least, out, done)
         if not done[0]:
             raise FastSandwichError(
                 "A cluster's adjustment cannot be computed accurately, as its weights are too "
