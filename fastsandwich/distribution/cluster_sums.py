@@ -22,6 +22,7 @@ from fastsandwich.variance.sandwich import check_direct
 MOST_DIRECT_CLUSTERS = 2_000
 # Contrasts are taken together while their terms and row weights stay within this many numbers.
 _BATCH_NUMBERS = 300_000
+_SHARING_ROWS = 4
 
 
 class _Diagonal(NamedTuple):
@@ -231,7 +232,9 @@ class ClusterSums:
 
     def each(self, loadings: Matrix) -> Traces:
         numbers = self.sandwich.clusters.count * self._width + self.row_numbers
-        step = 1 if self._sparse else max(1, _BATCH_NUMBERS // numbers)
+        # Where the rows of X have to be made, a few contrasts share that work in any case.
+        fewest = _SHARING_ROWS if self.sandwich.projection.further and self.row_numbers else 1
+        step = 1 if self._sparse else max(fewest, _BATCH_NUMBERS // numbers)
         batches = [loadings[first : first + step] for first in range(0, len(loadings), step)]
         with self._blas(len(loadings)):
             return Traces(*np.hstack(threads.run(self._each_of_batch, batches, "contrasts")))

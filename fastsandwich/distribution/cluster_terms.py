@@ -16,7 +16,7 @@ from fastsandwich.grams import group_grams
 from fastsandwich.variance.clusters import ClusterSandwich
 from fastsandwich.variance.clusters.grams import GramAdjustment
 from fastsandwich.variance.links import link_sums
-from fastsandwich.variance.residuals import ResidualCovariance, residual_covariance
+from fastsandwich.variance.residuals import ResidualCovariance
 
 # Columns side by side, with a row for each cluster. A dense part has the shape (sets, G, columns).
 # A sparse one is a table of G x levels, and there is then one set.
@@ -72,11 +72,7 @@ class TermsFromRows:
 
     sandwich: ClusterSandwich
     omega: ErrorModel
-
-    @cached_property
-    def covariance(self) -> ResidualCovariance:
-        """The residuals' covariance under Ω's diagonal."""
-        return residual_covariance(self.sandwich.projection, self.omega.variance)
+    covariance: ResidualCovariance  # under Ω's diagonal
 
     @cached_property
     def _shared_links(self) -> Parts:

@@ -19,26 +19,36 @@ from fastsandwich.variance.rows import RowSandwich
 from fastsandwich.variance.sandwich import Sandwich
 
 
-def _grams_suffice(sandwich: ClusterSandwich, rule: Rule) -> bool:
-    """Return whether the adjustment's cross products are of all of P, and under the rule's Ω."""
-    adjustment = sandwich.adjustment
-    if rule != "BM" or not sandwich.complete or not isinstance(adjustment, GramAdjustment):
-        return False
-    return adjustment.variance is not None or sandwich.solution.weights.working_variance is None
+def _under_own_model(sandwich: ClusterSandwich, rule: Rule) -> bool:
+    """Return whether the adjustment was made for all of P, and under the rule's Ω."""
+    weighted = sandwich.solution.weights.working_variance is not None
+    return (
+        rule == "BM"
+        and sandwich.complete
+        and weighted == (sandwich.adjustment.variance is not None)
+    )
+
+
+def _cluster_sums(sandwich: ClusterSandwich, rule: Rule) -> ClusterSums:
+    adjustment, n = sandwich.adjustment, len(sandwich.clusters.codes)
+    if _under_own_model(sandwich, rule):
+        omega = ErrorModel(adjustment.variance)
+        if isinstance(adjustment, GramAdjustment):
+            return ClusterSums(sandwich, omega, partial(terms_from_grams, adjustment), 0)
+        covariance = adjustment.covariance
+    else:
+        omega = error_model(sandwich.solution, sandwich.clusters, rule).near_one()
+        covariance = residual_covariance(sandwich.projection, omega.variance)
+    return ClusterSums(sandwich, omega, TermsFromRows(sandwich, omega, covariance), n)
 
 
 def choose_sums(sandwich: Sandwich, rule: Rule) -> Sums:
     """Return the sums of a sandwich whose rows are in memory."""
-    solution = sandwich.solution
-    if isinstance(sandwich, ClusterSandwich) and _grams_suffice(sandwich, rule):
-        adjustment = sandwich.adjustment
-        assert isinstance(adjustment, GramAdjustment)
-        omega = ErrorModel(adjustment.variance)
-        return ClusterSums(sandwich, omega, partial(terms_from_grams, adjustment), 0)
-    omega = error_model(solution, sandwich.clusters, rule).near_one()
     if isinstance(sandwich, ClusterSandwich):
-        return ClusterSums(sandwich, omega, TermsFromRows(sandwich, omega), len(solution.response))
+        return _cluster_sums(sandwich, rule)
     assert isinstance(sandwich, RowSandwich)
+    solution = sandwich.solution
+    omega = error_model(solution, None, rule).near_one()
     return RowSums(sandwich, residual_covariance(solution.narrowest_projection, omega.variance))
 
 

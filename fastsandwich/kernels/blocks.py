@@ -17,7 +17,7 @@ from fastsandwich.kernels.dense import Thin, partner_of
 SERIES_NORM = 0.25
 SERIES_TERMS = 29
 # Lanczos stops once the same steps would have cut the residual of a linear system to this.
-_CONVERGED = 1e-13
+_CONVERGED = 1e-12
 # Below this share of the block's size, a new direction is rounding: the Krylov space has ended.
 _EXHAUSTED = 1e-15
 
@@ -67,7 +67,7 @@ def add_thin(thin: Thin, cells: Codes, sign: float, vectors: Matrix, out: Matrix
 
 @kernel
 def multiply(blocks: Blocks, cells: Codes, vector: Matrix, scratch: Matrix, out: Matrix) -> None:
-    """Set the one row of `out` to B_s y, in the cluster whose cells start at `cells`."""
+    """Set the one row of `out` to (B_s − Z) y, in the cluster whose cells start at `cells`."""
     unscale, variance = blocks.unscale[cells[0] :], blocks.variance[cells[0] :]
     size = vector.shape[1]
     for t in range(size):
@@ -79,7 +79,6 @@ def multiply(blocks: Blocks, cells: Codes, vector: Matrix, scratch: Matrix, out:
     add_thin(blocks.nested, cells, -1.0, out, out)
     for t in range(size):
         out[0, t] *= unscale[t]
-    add_thin(blocks.null, cells, 1.0, vector, out)
 
 
 @kernel
@@ -102,7 +101,7 @@ def _add_entries(columns: Matrix, swapped: bool, sign: float, starts: Codes, out
 @kernel
 def fill_deficit(blocks: Blocks, cells: Codes, out: Matrix) -> None:
     """Set the top left corner of `out` to I − B_s."""
-    first, size, ends = cells[0], cells[-1] - cells[0], cells[:: len(cells) - 1].copy()
+    first, size, ends = cells[0], cells[-1] - cells[0], cells[:: len(cells) - 1]
     for i in range(size):
         for j in range(i):
             out[i, j] = 0.0
@@ -229,9 +228,14 @@ def _length(vectors: Matrix, c: int) -> float:
 
 
 @kernel
-def lanczos(blocks: Blocks, cells: Codes, start: Matrix, most: int) -> tuple[Matrix, Matrix, float]:
+def lanczos(
+    blocks: Blocks, cells: Codes, start: Matrix, most: int, careful: bool
+) -> tuple[Matrix, Matrix, float]:
     """Return an orthonormal basis K of start, B start, B² start, …, the tridiagonal K B K', and
     the length by which B takes K's last row out of that span: infinite if K is still too short.
+
+    A function of B converges before rounding can bring back the null space or an earlier row, so
+    those are kept out only if it is to be `careful`, as the search for a zero eigenvalue must be.
     """
     size = start.shape[1]
     basis = np.empty((min(most, 16), size))
@@ -244,16 +248,18 @@ def lanczos(blocks: Blocks, cells: Codes, start: Matrix, most: int) -> tuple[Mat
         for t in range(size):
             basis[count, t] = image[0, t] / length
         multiply(blocks, cells, basis[count : count + 1], scratch, image)
-        # In theory the last two rows suffice. The others remove what rounding brings back.
+        if careful:
+            add_thin(blocks.null, cells, 1.0, basis[count : count + 1], image)
         diagonal[count] = _orthogonalise(basis, max(count - 1, 0), count + 1, image)
-        diagonal[count] += _orthogonalise(basis, np.int64(0), count + 1, image)
+        if careful:
+            diagonal[count] += _orthogonalise(basis, np.int64(0), count + 1, image)
         # These are the pivots and the residual of conjugate gradients.
         pivot = diagonal[count] - length * length / pivot
         pivot = math.copysign(max(abs(pivot), _EXHAUSTED**2), pivot)
         length = beside[count] = _length(image, np.int64(0))
         count += 1
         residual *= length / abs(pivot)
-        if length < _EXHAUSTED or count == size:
+        if length < _EXHAUSTED or (careful and count == size):
             residual = 0.0
     tridiagonal = np.zeros((count, count))
     for j in range(count):
@@ -318,7 +324,14 @@ def apply_in_full(
 
 @kernel
 def apply_by_lanczos(
-    blocks: Blocks, chosen: Codes, most: int, power: float, least: Vector, right: Matrix, done: Mask
+    blocks: Blocks,
+    chosen: Codes,
+    most: int,
+    careful: bool,
+    power: float,
+    least: Vector,
+    right: Matrix,
+    done: Mask,
 ) -> None:
     """Do the same without forming the blocks, in at most `most` steps for each vector."""
     for s in chosen:
@@ -330,7 +343,7 @@ def apply_by_lanczos(
             length = _length(vectors, c)
             if length == 0.0:
                 continue
-            basis, tridiagonal, leaving = lanczos(blocks, cells, vectors[c : c + 1], most)
+            basis, tridiagonal, leaving = lanczos(blocks, cells, vectors[c : c + 1], most, careful)
             values, axes = np.linalg.eigh(tridiagonal)
             regular = math.isfinite(leaving) and values[0] >= least[s]
             if not regular:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.variance.clusters.by_rows import adjust_rows
+from fastsandwich.variance.residuals import ResidualCovariance
 from fastsandwich.variance.rows import all_rows, leverage_gaps
 from fastsandwich.variance.sandwich import Sandwich, inverse_power
 
@@ -28,5 +29,5 @@ def jackknifed(sandwich: Sandwich, residuals: Matrix, restricted: Matrix) -> Mat
     free = np.linalg.qr(restricted.T, mode="complete")[0][:, len(restricted) :]
     projection = replace(sandwich.projection, q=solution.plain_weights(free.T))
     out = np.empty_like(residuals)
-    adjust_rows(projection, residualise, sandwich.clusters, 1.0, None, residuals, out)
+    adjust_rows(ResidualCovariance(projection), residualise, sandwich.clusters, 1.0, residuals, out)
     return out

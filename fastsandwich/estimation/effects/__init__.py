@@ -27,7 +27,7 @@ from fastsandwich.estimation.effects.solvers import EXACT_SHARE, Solver, choose_
 from fastsandwich.estimation.weights import Weights
 
 # The solver aims this far below the error allowed, so that one round is enough as a rule.
-_MARGIN = 10.0
+_MARGIN = 3.0
 # Each round gains the digits that the solver has, so one that needs more has none.
 _MOST_ROUNDS = 12
 

@@ -15,7 +15,7 @@ from fastsandwich.kernels.groups import scatter
 from fastsandwich.kernels.rows import combine
 from fastsandwich.variance.clusters import weak
 from fastsandwich.variance.clusters.blocks import Assembler, magnitudes
-from fastsandwich.variance.residuals import residual_covariance
+from fastsandwich.variance.residuals import ResidualCovariance, residual_covariance
 from fastsandwich.variance.sandwich import CANCELLED
 
 # A block is formed in full up to this many rows, or this many for each vector. Lanczos takes
@@ -27,27 +27,24 @@ _NEVER_WEAK = 0.1
 
 
 def adjust_rows(
-    projection: Projection,
+    covariance: ResidualCovariance,
     residualise: Callable[[Vector], Vector],
     clusters: Groups,
     power: float,
-    w: Vector | None,
     right: Matrix,
     out: Matrix | None,
 ) -> Matrix:
     """Set each row of `out` to A_s r_s, for the rows r of `right`; return their singular part.
 
-    A_s is (I − P_ss)^(−power), or with sampling weights w it is W^(−½) B_s^(−½) W^(½). Each r must
-    be orthogonal to the nested effects. The singular part is Σ N_s'r_s r_s'N_s, for a basis N_s of
+    A_s is (I − P_ss)^(−power), or under sampling weights W^(−½) B_s^(−½) W^(½). Each r must be
+    orthogonal to the nested effects. The singular part is Σ N_s'r_s r_s'N_s, for a basis N_s of
     the directions that the power leaves out.
     """
-    n = len(clusters.codes)
-    w = None if w is None else w / w.mean()
-    assembler = Assembler(residual_covariance(projection, w), clusters)
+    assembler = Assembler(covariance, clusters)
     by_cluster = assembler.sorted_rows()
     assembler.check_size(by_cluster.starts)
     most_full = max(FULL_ROWS, FULL_ROWS_PER_VECTOR * len(right))
-    root = np.broadcast_to(1.0, n) if w is None else np.sqrt(w)
+    root = np.broadcast_to(np.sqrt(covariance.variance), len(clusters.codes))
 
     def adjust_weak(rows: Codes, least: float, vectors: Matrix) -> Matrix:
         block = assembler.assemble(Run(slice(1), rows, np.array([0, len(rows)])))
@@ -59,13 +56,15 @@ def adjust_rows(
         return np.asarray(left_out @ left_out.T)
 
     def adjust_run(run: Run) -> Matrix:
-        blocks, vectors = assembler.assemble(run), gather(right, run.rows)
+        blocks = assembler.assemble(run)
+        at_hand = right is covariance.projection.q
+        vectors = blocks.linking.dense[: len(right)].copy() if at_hand else gather(right, run.rows)
         least = np.minimum(CANCELLED * magnitudes(blocks), _NEVER_WEAK)
         sizes, done = np.diff(run.starts), np.zeros(len(least), dtype=bool)
         if len(small := np.flatnonzero(sizes <= most_full)):
             apply_in_full(blocks, small, int(sizes[small].max()), power, least, vectors, done)
         if len(large := np.flatnonzero(sizes > most_full)):
-            apply_by_lanczos(blocks, large, weak.MOST_STEPS, power, least, vectors, done)
+            apply_by_lanczos(blocks, large, weak.MOST_STEPS, False, power, least, vectors, done)
         lost = np.zeros((len(right), len(right)))
         for s in np.flatnonzero(~done):
             own = slice(run.starts[s], run.starts[s + 1])
@@ -84,10 +83,16 @@ def adjust_rows(
 class RowAdjustment:
     """The rows A_s Q_s, held in full."""
 
+    covariance: ResidualCovariance  # under the working model
     adjusted: Matrix
     residuals: Vector
     clusters: Groups
     lost: Matrix
+
+    @property
+    def variance(self) -> Vector | None:
+        """The sampling weights, scaled to a mean of one, if the blocks depend on them."""
+        return self.covariance.variance if self.covariance.swapped else None
 
     def scores(self) -> Matrix:
         """Return a_s'û_s for each regressor's loading, shape (k, G)."""
@@ -109,6 +114,8 @@ def row_adjustment(
     solution: Solution, projection: Projection, clusters: Groups, power: float, w: Vector | None
 ) -> RowAdjustment:
     """Return the adjustment; `w` holds the sampling weights, where the block depends on them."""
-    out = np.empty_like(solution.q) if power else None
-    lost = adjust_rows(projection, solution.residualise, clusters, power, w, solution.q, out)
-    return RowAdjustment(solution.q if out is None else out, solution.residuals, clusters, lost)
+    covariance = residual_covariance(projection, None if w is None else w / w.mean())
+    q = projection.q
+    out = np.empty_like(q) if power else None
+    lost = adjust_rows(covariance, solution.residualise, clusters, power, q, out)
+    return RowAdjustment(covariance, q if out is None else out, solution.residuals, clusters, lost)

@@ -59,7 +59,9 @@ def _search(block: Blocks, least: float) -> Matrix | None:
     for _ in range(_MOST_SEARCHES):
         rest = _deflated(block, found)
         start = _remove(rest.null, block, rng.standard_normal((1, found.shape[1])))
-        basis, tridiagonal, leaving = kernels.lanczos(rest, rest.cell_starts, start, MOST_STEPS)
+        basis, tridiagonal, leaving = kernels.lanczos(
+            rest, rest.cell_starts, start, MOST_STEPS, True
+        )
         if np.isinf(leaving):
             return None
         values, axes = np.linalg.eigh(tridiagonal)
@@ -106,7 +108,7 @@ class WeakCluster:
         if weak.in_full:
             kernels.apply_in_full(rest, only, len(self.rows), power, least, out, done)
         else:
-            kernels.apply_by_lanczos(rest, only, 2 * MOST_STEPS, power, least, out, done)
+            kernels.apply_by_lanczos(rest, only, 2 * MOST_STEPS, True, power, least, out, done)
         if not done[0]:
             raise FastSandwichError(
                 "A cluster's adjustment cannot be computed accurately, as its weights are too "
