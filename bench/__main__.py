@@ -10,7 +10,7 @@ import tempfile
 import traceback
 from pathlib import Path
 
-from bench import chart, coverage, pages, resources, scaling, speed
+from bench import chart, coverage, files, pages, resources, scaling, speed
 from bench.data import Sizes
 from bench.measure import Unavailable
 from bench.scale_out import scale_out
@@ -18,8 +18,11 @@ from bench.scale_out import scale_out
 TABLES = {
     "fits": speed.fits,
     "bootstraps": speed.bootstraps,
+    "effects": speed.effects,
     "panels": speed.panels,
     "awkward": speed.awkward,
+    "sampling": speed.sampling,
+    "files": files.files,
     "first-calls": resources.first_calls,
     "scripts": resources.scripts,
     "memory": resources.memory,

@@ -26,9 +26,36 @@ def panel(firms, missing=0.0):
     """Ten years of firms nested in 50 clusters `g`."""
     rng = np.random.default_rng(0)
     firm, year = np.divmod(np.arange(10 * firms), 10)
-    data = cross_section(len(firm), 3).assign(firm=firm, year=year, g=firm % 50)
+    data = cross_section(len(firm), 3).assign(firm=firm, year=2000 + year, g=firm % 50)
     data["y"] += rng.normal(size=firms)[firm] + year / 10
     return data[rng.random(len(firm)) >= missing].reset_index(drop=True)
+
+
+def counties(count):
+    """Twenty years of counties in 50 states `g` of unequal size."""
+    rng = np.random.default_rng(0)
+    county, year = np.divmod(np.arange(20 * count), 20)
+    shares = rng.gamma(2, size=50) + 0.1
+    state = np.sort(rng.choice(50, count, p=shares / shares.sum()))
+    return cross_section(len(county), 3).assign(county=county, year=year, g=state[county])
+
+
+def workers(count, local):
+    """Ten rows a worker, and a firm for every ten workers. The workers are nested in `g`.
+
+    The firms are drawn at random, or if `local` 5% of the rows are at a neighbour of the home firm.
+    """
+    rng, firms = np.random.default_rng(0), count // 10
+    worker = np.repeat(np.arange(count), 10)
+    if local:
+        steps = rng.choice([-5, -4, -3, -2, -1, 1, 2, 3, 4, 5], len(worker))
+        away = rng.random(len(worker)) < 0.05
+        firm = (rng.integers(firms, size=count)[worker] + away * steps) % firms
+    else:
+        firm = rng.integers(firms, size=len(worker))
+    data = cross_section(len(worker), 3).assign(worker=worker, firm=firm, g=worker % 50)
+    data["y"] += rng.normal(size=firms)[firm]
+    return data
 
 
 def slopes(data):
@@ -45,6 +72,7 @@ class Case(NamedTuple):
     weighted: bool = False
     levels: tuple[int, ...] = ()  # of the categorical columns `a`, `b`
     lopsided: bool = False  # whether one cluster holds half the rows
+    shuffled: bool = False
 
     def data(self):
         data, rng = self.make(), np.random.default_rng(1)
@@ -54,6 +82,8 @@ class Case(NamedTuple):
             data["w"] = rng.uniform(0.5, 2, len(data))
         if self.lopsided:
             data.loc[::2, "g"] = 0
+        if self.shuffled:
+            data = data.sample(frac=1, random_state=0, ignore_index=True)
         return data
 
     @property
@@ -102,6 +132,15 @@ class Sizes(NamedTuple):
     def panel(self, firms, missing=0.0):
         name = f"{self.count(firms):,} firms × 10 years" + ", a tenth missing" * bool(missing)
         return Case(name, partial(panel, self.count(firms), missing), "| firm + year", "g")
+
+    def counties(self, count):
+        name = f"{self.count(count):,} counties × 20 years, `county + state:year`"
+        return Case(name, partial(counties, self.count(count)), "| county + g^year", "g")
+
+    def workers(self, count, local):
+        count, match = self.count(count), "5% of rows at a neighbour" if local else "at random"
+        name = f"{count:,} workers × 10 rows in {count // 10:,} firms, {match}"
+        return Case(name, partial(workers, count, local), "| worker + firm", "g")
 
     def dummies(self, n, clusters=None):
         case = self.rows(n, 200, clusters, extra=190)

@@ -15,6 +15,7 @@ _HEADLINES = (
     "HC2 + BM, n = 1,000,000, k = 10; statsmodels",
     "CR2 + BM, n = 10,000, k = 10, G = 50; clubSandwich",
     "CR2 + BM, n = 10,000, k = 10, G = 50; diff-diff",
+    "CR2 + BM, 100,000 firms × 10 years, a tenth missing; fereg CRV1",
     "CR2 + BM, 1,000 firms × 10 years; plm with clubSandwich",
     "Bootstrap p value, n = 5,000, k = 5, 9,999 draws; wildboottest",
 )
@@ -25,6 +26,7 @@ _PYTHON = (
     "dask",
     "statsmodels",
     "pyfixest",
+    "fereg",
     "wildboottest",
     "diff-diff",
 )

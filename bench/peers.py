@@ -33,6 +33,20 @@ def pyfixest(case, data):
     return work
 
 
+def fereg(case, data):
+    """Its lean options and two threads. It keeps the singletons, as we do."""
+    feols, formula, names = require("fereg").feols, case.formula(data), slopes(data)
+    options = {"lean": True, "copy_data": False, "store_data": False, "fixef_rm": "none"}
+
+    def work():
+        vcov = {"CRV1": case.cluster}
+        fit = feols(formula, data, vcov=vcov, weights=case.weights, nthreads=2, **options)
+        fit.confint()
+        return lambda: np.concatenate([fit.coef()[names], fit.se()[names]])
+
+    return work
+
+
 def diff_diff(case, data):
     """It takes arrays, so it has no formula to read."""
     linalg, names = require("diff_diff.linalg"), slopes(data)

@@ -43,6 +43,12 @@ def _extra(case):
     return f"{extra / 1e6:.1f} MB, {extra / design:.2f}× X", verdict("2.5×", extra <= 2.5 * design)
 
 
+def _extra_on_panel(case):
+    data = case.data()
+    extra, own = extra_bytes(case.intervals(data)), data.memory_usage(index=False).sum()
+    return f"{extra / 1e6:.1f} MB, {extra / own:.2f}× its columns", verdict("4×", extra <= 4 * own)
+
+
 def _run_and_read_peak(case, work):
     work(case, case.data())()
     return peak_resident_bytes()
@@ -57,7 +63,16 @@ def memory(sizes):
     shapes = [(50_742, 3), (1_000_000, 10), (1_000_000, 10, 50), (100_000, 10, 20_000)]
     cases = [sizes.rows(*shape) for shape in shapes]
     rows = [(f"Beyond the data: intervals, {case.name}", partial(_extra, case)) for case in cases]
-    case = sizes.panel(100_000, 0.1)
+    case, counties = sizes.panel(100_000, 0.1), sizes.counties(3_100)
+    panels = [
+        case,
+        case.but("weighted", weighted=True),
+        case.but("by firm", cluster="firm"),
+        case.but("`firm[year] + year`", terms="| firm[year] + year"),
+        counties,
+        counties.but("weighted", weighted=True),
+    ]
+    rows += [(f"Beyond the data: intervals, {p.name}", partial(_extra_on_panel, p)) for p in panels]
     measure = partial(_whole_process, case, Case.intervals, 1.5)
     rows.append((f"Whole process: intervals, {case.name}", measure))
     for shape, reps in [((100_000, 10, 50), 10_000_000), ((200_000, 10, 100_000), 9_999)]:

@@ -44,9 +44,9 @@ def growth(sizes):
 
 @cache
 def _blas_flops():
-    """Return the rate of a large matrix product on all the cores."""
+    """Return the rate of a large matrix product on all the cores, at the best of a few tries."""
     square = np.random.default_rng(0).normal(size=(2000, 2000))
-    return 2 * 2000**3 / timed(lambda: square @ square)[0]
+    return 2 * 2000**3 / min(timed(lambda: square @ square)[0] for _ in range(3))
 
 
 def _distance(case, work, flops):
@@ -67,6 +67,11 @@ def _row_flops(k):
     return lambda n: n * (3 * (k + 1) ** 2 + (k + 1) * k * (k + 1))
 
 
+def _dummy_flops(k):
+    """The QR, Q, the meat, and each coefficient's row weights."""
+    return lambda n: n * (3 * (k + 1) ** 2 + 3 * k * k)
+
+
 def _cluster_flops(k, clusters):
     """The clusters' QRs, then for each coefficient a_s, b_s and B'B."""
     return lambda n: 2 * n * (k + 1) ** 2 + (4 * min(n, clusters * k) + clusters * k) * k * k
@@ -83,7 +88,7 @@ def floors(sizes):
         for case, flops in [
             (sizes.rows(1_000_000, 10), _row_flops(10)),
             (sizes.rows(10_000_000, 10), _row_flops(10)),
-            (sizes.dummies(20_000), _row_flops(200)),
+            (sizes.dummies(20_000), _dummy_flops(200)),
             (sizes.rows(1_000_000, 10, 50), _cluster_flops(10, 50)),
             (sizes.rows(10_000_000, 10, 50), _cluster_flops(10, 50)),
             (sizes.rows(100_000, 10, 20_000), _cluster_flops(10, 20_000)),

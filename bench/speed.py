@@ -14,6 +14,7 @@ HEADS = ("Work; peer", "fastsandwich", "Peer", "Speed-up", "Target")
 _PYTHON = {
     "statsmodels": peers.statsmodels,
     "pyfixest CRV1": peers.pyfixest,
+    "fereg CRV1": peers.fereg,
     "diff-diff": peers.diff_diff,
 }
 
@@ -21,7 +22,8 @@ _PYTHON = {
 def cells(ours, theirs, target):
     ratio = theirs.seconds / ours
     aim = "" if target is None else verdict(f"{target:g}×", ratio >= target)
-    shown = f"{ratio:,.{ratio < 100:d}f}×"
+    decimals = 2 if ratio < 2 else 1 if ratio < 100 else 0
+    shown = f"{ratio:,.{decimals}f}×"
     if not theirs.stopped:
         return duration(ours), duration(theirs.seconds), shown, aim
     peer = f"stopped at {theirs.stopped}; answer unchecked"
@@ -34,8 +36,8 @@ def race(case, peer, **method):
     ours, fit = timed(case.intervals(data, **method))
     theirs = in_python(_PYTHON[peer], case) if peer in _PYTHON else in_r(peer, case)
     if not theirs.stopped:
-        # pyfixest has no CR2, so the answers are compared under its estimator.
-        fit = fit.using(vcov="CRV1") if peer == "pyfixest CRV1" else fit
+        # These peers have no CR2, so the answers are compared under their estimator.
+        fit = fit.using(vcov="CRV1") if peer.endswith("CRV1") else fit
         found = np.concatenate([part[slopes(data)] for part in (fit.coef, fit.se, fit.dof)])
         assert_allclose(found[: len(theirs.answer)], theirs.answer, rtol=1e-6, atol=1e-9)
     return ours, theirs
@@ -88,7 +90,7 @@ def fits(sizes):
             _fit(small, "diff-diff", 1),
             _fit(small.but("weighted", **weighted), "diff-diff", 1),
             _fit(rows(1_000_000, 10, 50), "pyfixest CRV1", 7),
-            _fit(rows(1_000_000, 10, 50).but("weighted", **weighted), "pyfixest CRV1"),
+            _fit(rows(1_000_000, 10, 50).but("weighted", **weighted), "fereg CRV1", 1),
             _fit(rows(100_000, 10, 20_000), "pyfixest CRV1", 2),
         ],
     )
@@ -108,17 +110,54 @@ def bootstraps(sizes):
     return Table(HEADS, [*rows, (name, partial(_vcovbs, case, 100))])
 
 
+def effects(sizes):
+    firms, counties = sizes.panel(100_000, 0.1), sizes.counties(3_100)
+    by_firm, weighted = firms.but("by firm", cluster="firm"), firms.but("weighted", weighted=True)
+    rows = [
+        (firms, 1.2, "CRV1"),
+        (firms, 1, None),
+        (firms.but("shuffled", shuffled=True), 1, None),
+        (weighted, None, "CRV1"),
+        (weighted, 0.15, None),
+        (firms.but("`firm[year] + year`", terms="| firm[year] + year"), 1, None),
+        (by_firm, None, "CRV1"),
+        (by_firm, None, None),
+        (counties, 0.3, None),
+        (counties.but("weighted", weighted=True), 0.02, None),
+        (sizes.workers(100_000, local=False), 1, "CRV1"),
+        (sizes.workers(100_000, local=True), 0.7, "CRV1"),
+    ]
+    return Table(HEADS, [_fit(case, "fereg CRV1", target, alone) for case, target, alone in rows])
+
+
 def panels(sizes):
-    small, large = sizes.panel(1_000), sizes.panel(100_000, 0.1)
-    rows = [_fit(small, "plm", 200), _fit(small, "estimatr", 200)]
-    for case, target in [
-        (small.but("weighted", weighted=True), None),
-        (large, 0.5),
-        (large.but("by firm", cluster="firm"), None),
-        (large.but("weighted", weighted=True), None),
-    ]:
-        rows += [_fit(case, "pyfixest CRV1", target), _fit(case, "pyfixest CRV1", 1, "CRV1")]
-    return Table(HEADS, rows)
+    small = sizes.panel(1_000)
+    weighted = small.but("weighted", weighted=True)
+    return Table(
+        HEADS,
+        [
+            _fit(small, "plm", 200),
+            _fit(small, "estimatr", 200),
+            _fit(weighted, "pyfixest CRV1"),
+            _fit(weighted, "pyfixest CRV1", 1, "CRV1"),
+        ],
+    )
+
+
+def _sampling_over_analytic(case, most):
+    data = case.data()
+    sampling, analytic = (
+        timed(case.intervals(data, weight_type=kind))[0] for kind in ("sampling", "analytic")
+    )
+    ratio = sampling / analytic
+    aim = verdict(f"{most}×", ratio <= most)
+    return duration(sampling), duration(analytic), f"{ratio:.1f}×", aim
+
+
+def sampling(sizes):
+    case = sizes.rows(1_000_000, 10)._replace(weighted=True)
+    row = f"HC2 + BM, {case.name}", partial(_sampling_over_analytic, case, 5)
+    return Table(("Work", "Sampling weights", "Analytic weights", "As long", "Target"), [row])
 
 
 def awkward(sizes):
@@ -130,7 +169,7 @@ def awkward(sizes):
     return Table(
         HEADS,
         [
-            _fit(sizes.dummies(20_000), "statsmodels"),
+            _fit(sizes.dummies(20_000), "statsmodels", 5),
             _fit(sizes.dummies(20_000), "statsmodels", 1, "HC2"),
             _fit(sizes.dummies(10_000, 50), "estimatr", 1),
             _fit(sizes.dummies(100_000, 50), "pyfixest CRV1"),
