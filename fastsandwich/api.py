@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastsandwich.distribution.rules import Rule
+from fastsandwich.estimation.factorise import COLLINEAR_TOL
 from fastsandwich.frontend.from_arrays import design_from_arrays
 from fastsandwich.frontend.from_formula import design_from_formula
 from fastsandwich.frontend.from_statsmodels import design_from_statsmodels
@@ -28,12 +29,14 @@ def fit(
     time: str | None = None,
     level: float = 0.95,
     missing: str = "drop",
-    collinear_tol: float = 1e-7,
+    collinear_tol: float = COLLINEAR_TOL,
 ) -> Fit:
     """Fit a linear regression, with a robust variance and small-sample degrees of freedom.
 
     β̂ = (X'X)⁻¹X'y, and V = (X'X)⁻¹ (Σ_s X_s'A_s û_s û_s'A_s X_s) (X'X)⁻¹ over the clusters or
     rows s. By default A_s = (I − P_ss)^(−½), which is HC2 or CR2, with Bell-McCaffrey dof.
+    With `cluster` and `weights`, A_s and the dof take the unweighted errors to have one variance,
+    as clubSandwich does; see `weight_type`.
 
     Args:
         formula: Such as `"y ~ x + C(g)"`. Factors after `|` are absorbed. A formula is code.
@@ -98,7 +101,7 @@ def fit_arrays(
     subset: Any = None,
     level: float = 0.95,
     missing: str = "drop",
-    collinear_tol: float = 1e-7,
+    collinear_tol: float = COLLINEAR_TOL,
 ) -> Fit:
     """Fit y = Xβ + u from arrays, adding no intercept. The keywords are as in `fit`.
 
@@ -122,7 +125,7 @@ def from_statsmodels(
     weight_type: str | None = None,
     level: float = 0.95,
     missing: str = "drop",
-    collinear_tol: float = 1e-7,
+    collinear_tol: float = COLLINEAR_TOL,
 ) -> Fit:
     """Refit y = Xβ + u from a statsmodels OLS or WLS result, with its names, weights and rows.
 

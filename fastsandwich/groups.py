@@ -33,7 +33,7 @@ class Run(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """Each row's group, numbered from 0. No group is empty."""
+    """Each row's group, numbered from 0 to `count` − 1."""
 
     codes: Codes
     count: int  # type: ignore[assignment]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.distribution.dof import choose_sums, matched_dof
-from fastsandwich.distribution.rules import KnownErrors, Rule, find_rule, two_arms
+from fastsandwich.distribution.rules import KnownErrors, Rule, counted_dof, find_rule, two_arms
 from fastsandwich.distribution.traces import Sums
 from fastsandwich.errors import FastSandwichError, check_level, listing, unknown, warn
 from fastsandwich.estimation.effects.factor import Absorbed
@@ -22,7 +22,7 @@ from fastsandwich.groups import Groups
 from fastsandwich.variance.covariance import Variance
 from fastsandwich.variance.estimate import estimate_variance
 from fastsandwich.variance.sandwich import Sandwich
-from fastsandwich.variance.table import find_estimator
+from fastsandwich.variance.table import Estimator, find_estimator
 
 # Solves the real rows of a fit that was solved on compressed ones.
 RealRows = Callable[[], tuple[Design, Solution]]
@@ -36,6 +36,12 @@ class Choices:
     dof: Rule | None
     weight_type: str | None
     level: float
+
+    def resolve(self, ways: int) -> tuple[Estimator, Rule, float]:
+        """Return the estimator, dof rule and level for this many clusterings, or raise."""
+        level = check_level(self.level)
+        estimator = find_estimator(self.vcov, ways)
+        return estimator, find_rule(self.dof, estimator, ways), level
 
 
 class Model:
@@ -52,10 +58,7 @@ class Model:
         self.design, self.solution, self.choices = design, solution, choices
         self._real_rows = real_rows
         self._sums: dict[Rule, Sums] = {}
-        self.level = check_level(choices.level)
-        ways = len(design.clusters)
-        self.estimator = find_estimator(choices.vcov, ways)
-        rule = find_rule(choices.dof, self.estimator, ways)
+        self.estimator, rule, self.level = choices.resolve(len(design.clusters))
         self.rule = self.align(rule) if isinstance(rule, KnownErrors) else rule
         for grouping in design.clusters:
             if len(grouping.labels) < 2:
@@ -145,14 +148,7 @@ class Model:
 
     def counted_dof(self) -> float | None:
         """Return the dof that every contrast shares, or None where each has its own."""
-        if isinstance(self.rule, float):
-            return self.rule
-        counts: dict[Rule, float] = {
-            "normal": np.inf,
-            "residual": float(self.solution.df_resid),
-            "clusters": (self.n_clusters or 0) - 1.0,
-        }
-        return counts.get(self.rule)
+        return counted_dof(self.rule, self.solution.df_resid, self.n_clusters or 0)
 
     def dof_of(self, loadings: Matrix, se: Vector) -> Vector:
         """Return each contrast's dof; one that has no standard error has no matched dof."""

@@ -18,7 +18,6 @@ from fastsandwich.model import (
     groups_of,
     on_compressed,
 )
-from fastsandwich.variance.table import find_estimator
 
 # With fewer rows than this, or less shrinking, compression takes longer than it saves.
 LEAST_ROWS, LEAST_SHRINKING = 5_000, 8
@@ -84,7 +83,8 @@ def _solve_design(design: Design, choices: Choices, collinear_tol: float) -> Mod
     if compression := _choose_compression(design, regression, choices):
         compressed, origins = compress_regression(regression, *compression)
         solution = solve(compressed, collinear_tol)
-        # An ill-conditioned design gains digits from a refinement on the real rows.
+        # Only the QR shows that a design is ill-conditioned. It then falls back on the real rows,
+        # where a refinement gains digits.
         if not solution.ill_conditioned:
             small = replace(
                 design,
@@ -101,7 +101,7 @@ def build_model(design: Design, choices: Choices, collinear_tol: float) -> Model
     """Solve a design, and warn of the columns that were dropped."""
     check_tolerance(collinear_tol)
     # Bad options are refused before the work.
-    find_estimator(choices.vcov, len(design.clusters))
+    choices.resolve(len(design.clusters))
     model = _solve_design(design, choices, collinear_tol)
     model.warn_of_dropped()
     return model

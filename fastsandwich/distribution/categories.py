@@ -8,7 +8,7 @@ each level's fourth moments of z. Pairs of contrasts would take a pass each.
 import numpy as np
 
 from fastsandwich import threads
-from fastsandwich.arrays import ONE, Codes, Matrix
+from fastsandwich.arrays import Codes, Matrix
 from fastsandwich.estimation.projection import Projection
 from fastsandwich.grams import group_grams
 from fastsandwich.variance.rows import RowSandwich
@@ -34,7 +34,7 @@ def variance(sandwich: RowSandwich, projection: Projection, loadings: Matrix) ->
         return np.asarray(z[first] * z[second] * sandwich.score_factors[rows])
 
     with threads.serial_blas():
-        # moments[g, ab] is Σ f_i² z_ia z_ib z_i z_i' over level g, where a_i = f_i L z_i.
+        # moments[g, ab] is Σ f_i² z_ia z_ib z_i z_i' over level g, where a_i = f_i lift z_i.
         moments = group_grams(products, len(first), term.levels)[:, :, entry]
         plain = loadings @ sandwich.solution.q
         lift = np.hstack([plain @ projection.q.T, [term.sums(row) for row in plain]])
@@ -68,6 +68,5 @@ def variance(sandwich: RowSandwich, projection: Projection, loadings: Matrix) ->
 
     # That counted each row with itself as h², where M_ii² is (1 − h)².
     size = np.square(plain * sandwich.score_factors).sum(axis=0)
-    copies = ONE if sandwich.copies is None else sandwich.copies
-    total += np.sum(copies * size**2 * (1 - 2 * sandwich.solution.row_leverage))
+    total += np.sum(sandwich.copies * size**2 * (1 - 2 * sandwich.solution.row_leverage))
     return 2 * float(total)

@@ -9,19 +9,20 @@ import numpy as np
 
 from fastsandwich import limits, threads
 from fastsandwich.arrays import Codes, Matrix, Vector
-from fastsandwich.distribution.cluster_terms import Parts, Terms, pair_count
+from fastsandwich.distribution.cluster_terms import ClusterTerms, Parts, pair_count
 from fastsandwich.distribution.error_models import ErrorModel
 from fastsandwich.distribution.traces import HTZ_CURE, Traces, cancels, find_heavy
-from fastsandwich.groups import fits_dense
 from fastsandwich.kernels.clusters import add_row_dots
 from fastsandwich.variance.clusters import ClusterSandwich
+from fastsandwich.variance.links import sparse_links
 from fastsandwich.variance.sandwich import check_direct
 
-# With no more clusters than columns, the entries of T are fewer than those of X'X, and are formed
-# instead. Beyond this many clusters they would take too much memory.
+# With no more clusters than columns, the entries of T are fewer than those of Σ x x', and are
+# formed instead. Beyond this many clusters they would take too much memory.
 MOST_DIRECT_CLUSTERS = 2_000
 # Contrasts are taken together while their terms and row weights stay within this many numbers.
 _BATCH_NUMBERS = 300_000
+# Making the rows of L costs about as much as this many contrasts' sums, so that many share it.
 _SHARING_ROWS = 4
 
 
@@ -29,7 +30,7 @@ class _Diagonal(NamedTuple):
     """Each array has the shape (sets, G, q, q), or without the last two axes for `sizes`."""
 
     entries: Matrix  # T^cd_ss
-    taken: Matrix  # x^c_s'y^d_s
+    xy: Matrix  # x^c_s'y^d_s
     sizes: Matrix  # of the terms that cancel in Σ_c T^cc_ss
 
 
@@ -43,35 +44,37 @@ def _row_dots(x: Parts, y: Parts, dots: Matrix, sizes: Matrix) -> None:
             sizes += abs(products).sum(axis=1)
 
 
-def _diagonal(terms: Terms) -> _Diagonal:
-    sets, n_clusters, q, _ = terms.own.shape
-    taken, sizes = np.zeros((q, q, sets, n_clusters)), np.zeros((2, sets, n_clusters))
+def _diagonal(terms: ClusterTerms) -> _Diagonal:
+    sets, n_clusters, q, _ = terms.alpha.shape
+    xy = np.zeros((q, q, sets, n_clusters))
+    sizes, unwanted = np.zeros((2, sets, n_clusters))
     for c in range(q):
         for d in range(c + 1):
-            _row_dots(terms.x[c], terms.y[d], taken[c, d], sizes[0 if c == d else 1])
-            taken[d, c] = taken[c, d]
-    by_cluster = taken.transpose(2, 3, 0, 1)
-    return _Diagonal(terms.own - by_cluster, by_cluster, sizes[0])
+            _row_dots(terms.x[c], terms.y(d), xy[c, d], sizes if c == d else unwanted)
+            xy[d, c] = xy[c, d]
+    by_cluster = xy.transpose(2, 3, 0, 1)
+    return _Diagonal(terms.alpha - by_cluster, by_cluster, sizes)
 
 
-def _own_pairs(entries: Matrix) -> Vector:
+def _pairs_with_itself(entries: Matrix) -> Vector:
     """Return Σ_s Σ_cd (T^cd_ss T^dc_ss + T^cc_ss T^dd_ss)."""
     traces = np.einsum("nscc->ns", entries)
     return np.asarray(np.einsum("nscd,nscd->n", entries, entries) + np.vecdot(traces, traces))
 
 
-def _pairs_directly(terms: Terms) -> Vector:
+def _pairs_directly(terms: ClusterTerms) -> Vector:
     """Return the variance's sum over s ≠ t, from the entries of T."""
-    n_clusters, q = terms.own.shape[1:3]
-    own = np.arange(n_clusters)
+    n_clusters, q = terms.alpha.shape[1:3]
+    each = np.arange(n_clusters)
 
     def entries(c: int, d: int) -> Matrix:
-        block = terms.x[c][0] @ terms.y[d][0].mT
-        for first, second in zip(terms.x[c][1:], terms.y[d][1:], strict=True):
+        x, y = terms.x[c], terms.y(d)
+        block = x[0] @ y[0].mT
+        for first, second in zip(x[1:], y[1:], strict=True):
             block += (
                 first @ second.mT if isinstance(first, np.ndarray) else (first @ second.T).toarray()
             )
-        block[:, own, own] = 0.0
+        block[:, each, each] = 0.0
         return np.asarray(block)
 
     def with_earlier(c: int) -> Vector:
@@ -101,11 +104,9 @@ def _inner(first: Any, second: Any, transposed: bool) -> Vector:
     return np.array([(first * (second.T if transposed else second)).sum()])
 
 
-def _pairs_by_grams(terms: Terms, taken: Matrix) -> Vector:
-    """Return the same from X_c'X_d, whose parts are those of Y_c'Y_d in another order."""
-    count = len(terms.x[0])
-    half = 0 if terms.x is terms.y else count // 2
-    partner = [(i + half) % count for i in range(count)]
+def _pairs_by_grams(terms: ClusterTerms, xy: Matrix) -> Vector:
+    """Return the same from Σ_s x^c_s x^d_s', whose parts are those for y in another order."""
+    count, partner = len(terms.x[0]), terms.partners
     for part in terms.x[0]:
         if not isinstance(part, np.ndarray):
             limits.WORKING_NUMBERS.check(
@@ -115,7 +116,7 @@ def _pairs_by_grams(terms: Terms, taken: Matrix) -> Vector:
             )
 
     def with_earlier(c: int) -> Vector:
-        total = np.zeros(len(taken))
+        total = np.zeros(len(xy))
         for d in range(c + 1):
             places = list(product(range(count), repeat=2))
             xx = {(i, j): _gram(terms.x[c][i], terms.x[d][j]) for i, j in places}
@@ -127,34 +128,28 @@ def _pairs_by_grams(terms: Terms, taken: Matrix) -> Vector:
 
     # The Grams count each cluster with itself too.
     return np.asarray(
-        threads.total(with_earlier, range(len(terms.x)), "contrasts") - _own_pairs(taken)
+        threads.total(with_earlier, range(len(terms.x)), "contrasts") - _pairs_with_itself(xy)
     )
 
 
-def _variances(terms: Terms, diagonal: _Diagonal) -> Vector:
+def _variances(terms: ClusterTerms, diagonal: _Diagonal) -> Vector:
     """Return Σ_cd Var V_cd for each set."""
     n_columns = sum(part.shape[-1] for part in terms.x[0])
-    if terms.own.shape[1] <= min(n_columns, MOST_DIRECT_CLUSTERS):
-        return _own_pairs(diagonal.entries) + _pairs_directly(terms)
-    return _own_pairs(diagonal.entries) + _pairs_by_grams(terms, diagonal.taken)
+    if terms.alpha.shape[1] <= min(n_columns, MOST_DIRECT_CLUSTERS):
+        return _pairs_with_itself(diagonal.entries) + _pairs_directly(terms)
+    return _pairs_with_itself(diagonal.entries) + _pairs_by_grams(terms, diagonal.xy)
 
 
-def _without(terms: Terms, heavy: Codes) -> Terms:
+def _without(terms: ClusterTerms, heavy: Codes) -> ClusterTerms:
     """Return the terms with zeros for these clusters."""
-    light = np.ones((terms.own.shape[1], 1))
+    light = np.ones((terms.alpha.shape[1], 1))
     light[heavy] = 0.0
 
-    def masked(side: list[Parts]) -> list[Parts]:
-        return [
-            [
-                part * light if isinstance(part, np.ndarray) else (part * light).tocsr()
-                for part in parts
-            ]
-            for parts in side
-        ]
+    def masked(part: Any) -> Any:
+        return part * light if isinstance(part, np.ndarray) else (part * light).tocsr()
 
-    x = masked(terms.x)
-    return Terms(terms.own * light[..., None], x, x if terms.y is terms.x else masked(terms.y))
+    x = [[masked(part) for part in parts] for parts in terms.x]
+    return ClusterTerms(terms.alpha * light[..., None], x, terms.swapped)
 
 
 @dataclass(eq=False)
@@ -163,22 +158,19 @@ class ClusterSums:
 
     sandwich: ClusterSandwich
     omega: ErrorModel
-    make_terms: Callable[[Matrix], Terms]
-    row_numbers: int  # what `make_terms` holds for each contrast, beside the terms
+    make_terms: Callable[[Matrix], ClusterTerms]
+    n_rows: int  # that `make_terms` passes over, with a number on each for each contrast
 
     @property
     def _width(self) -> int:
-        """The columns of X, but for a factor's that are held sparse."""
+        """The columns of L, but for a factor's that are held sparse."""
         projection = self.sandwich.projection
         levels = projection.crossing.size if projection.crossing and not self._sparse else 0
         return (projection.width + levels) * (1 if self.omega.variance is None else 2)
 
     @property
     def _sparse(self) -> bool:
-        factor, clusters = self.sandwich.projection.crossing, self.sandwich.clusters
-        return factor is not None and not fits_dense(
-            clusters.count * factor.size, len(clusters.codes)
-        )
+        return sparse_links(self.sandwich.projection, self.sandwich.clusters)
 
     def _heavy_rows(self, loadings: Matrix, heavy: Codes) -> tuple[Matrix, float]:
         """Return what the heavy clusters add to the mean and the variance, from their rows of T."""
@@ -191,8 +183,10 @@ class ClusterSums:
 
         def of_cluster(s: int) -> tuple[Matrix, float]:
             entries = np.empty((len(a), len(a), clusters.count))
-            for own, row in zip(np.where(clusters.codes == s, a, 0.0), entries, strict=True):
-                spread = solution.residualise(self.omega.times(solution.residualise(own), clusters))
+            for inside, row in zip(np.where(clusters.codes == s, a, 0.0), entries, strict=True):
+                spread = solution.residualise(
+                    self.omega.times(solution.residualise(inside), clusters)
+                )
                 row[:] = [clusters.total(other, spread) for other in a]
             pairs = np.einsum("cdt,dct->t", entries, entries) + np.square(entries.trace())
             return entries[:, :, s].copy(), float(np.sum(pairs * counted))
@@ -228,12 +222,11 @@ class ClusterSums:
 
     def _blas(self, count: int) -> Any:
         n_clusters = self.sandwich.clusters.count
-        return threads.serial_blas(max(n_clusters, count) * self._width**2 + self.row_numbers)
+        return threads.serial_blas(max(n_clusters, count) * self._width**2 + self.n_rows)
 
     def each(self, loadings: Matrix) -> Traces:
-        numbers = self.sandwich.clusters.count * self._width + self.row_numbers
-        # Where the rows of X have to be made, a few contrasts share that work in any case.
-        fewest = _SHARING_ROWS if self.sandwich.projection.further and self.row_numbers else 1
+        numbers = self.sandwich.clusters.count * self._width + self.n_rows
+        fewest = _SHARING_ROWS if self.sandwich.projection.further and self.n_rows else 1
         step = 1 if self._sparse else max(fewest, _BATCH_NUMBERS // numbers)
         batches = [loadings[first : first + step] for first in range(0, len(loadings), step)]
         with self._blas(len(loadings)):
@@ -253,4 +246,4 @@ class ClusterSums:
     def joint_operations(self, count: int) -> float:
         n_clusters, width = self.sandwich.clusters.count, self._width
         pairs = count**2 * n_clusters * width * min(n_clusters, width)
-        return float(pairs + 4 * count * self.row_numbers * (width + count))
+        return float(pairs + 4 * count * self.n_rows * (width + count))

@@ -1,7 +1,7 @@
 """What each cluster contributes to T: T^cd_st = [s = t] α^cd_s − x^c_s' y^d_t.
 
-α^cd_s = a_cs'Ω a_ds. For Ω = I, x and y are both b_s = Z_s'a_s. Otherwise x = [b, e] and
-y = [e, b], with e_s = Z_s'Ωa_s − (Z'ΩZ) b_s/2, where Z = [U F] links the clusters.
+α^cd_s = a_cs'Ω a_ds, and x_s = L_s'a_s. For Ω = I, x and y are both b_s = Z_s'a_s. Otherwise
+x = [b, e] and y = [e, b], with e_s = E_s'a_s. There are q contrasts in a set.
 """
 
 from dataclasses import dataclass
@@ -23,32 +23,42 @@ from fastsandwich.variance.residuals import ResidualCovariance
 Parts = list[Any]
 
 
-class Terms(NamedTuple):
+class ClusterTerms(NamedTuple):
     """The terms of several sets of q contrasts each."""
 
-    own: Matrix  # α, shape (sets, G, q, q)
+    alpha: Matrix  # shape (sets, G, q, q)
     x: list[Parts]  # by contrast
-    y: list[Parts]
+    swapped: bool  # whether y is x with its halves exchanged, and not x itself
+
+    @property
+    def partners(self) -> list[int]:
+        """For each part of x, the one that stands in its place in y."""
+        count = len(self.x[0])
+        half = count // 2 if self.swapped else 0
+        return [(i + half) % count for i in range(count)]
+
+    def y(self, contrast: int) -> Parts:
+        """Return the contrast's y."""
+        return [self.x[contrast][i] for i in self.partners]
 
 
-def _paired(b: list[Parts], e: list[Parts]) -> tuple[list[Parts], list[Parts]]:
-    pairs = list(zip(b, e, strict=True))
-    return [first + second for first, second in pairs], [second + first for first, second in pairs]
-
-
-def terms_from_grams(adjustment: GramAdjustment, loadings: Matrix) -> Terms:
+def terms_from_grams(adjustment: GramAdjustment, loadings: Matrix) -> ClusterTerms:
     """Return the terms under the adjustment's own working model, from its cross products alone."""
     sets, q, k = loadings.shape
-    inner = adjustment.grams.inner
+    gamma = adjustment.grams.gamma
+
+    def by_set(by_cluster: Matrix) -> Matrix:
+        return by_cluster.reshape(len(gamma), sets, q, -1).swapaxes(0, 1)
+
     d = loadings.reshape(-1, k) @ adjustment.directions.d
-    d, sums = (each.reshape(len(d), sets, q, -1).swapaxes(0, 1) for each in (d, d @ inner))
-    own = d @ sums.mT
+    sums = by_set(d @ gamma)  # Y_s'Y_s d_s
+    alpha = by_set(d) @ sums.mT
     if adjustment.variance is None:
-        x = [[sums[:, :, c]] for c in range(q)]
-        return Terms(own, x, x)
+        return ClusterTerms(alpha, [[sums[:, :, c]] for c in range(q)], swapped=False)
+    uwu = gamma[:, k:, k:].sum(axis=0)
     b = sums[..., :k]
-    e = sums[..., k:] - b @ inner[:, k:, k:].sum(axis=0) / 2
-    return Terms(own, *_paired(*([[half[:, :, c]] for c in range(q)] for half in (b, e))))
+    e = sums[..., k:] - b @ uwu / 2
+    return ClusterTerms(alpha, [[b[:, :, c], e[:, :, c]] for c in range(q)], swapped=True)
 
 
 def _parts(dense: Matrix, tables: list[list[Any]]) -> Parts:
@@ -62,8 +72,9 @@ def _parts(dense: Matrix, tables: list[list[Any]]) -> Parts:
     return [dense, sparse.hstack(tables[0], format="csr")]
 
 
-def _half(tables: list[Any], second: bool) -> list[Any]:
-    return tables[len(tables) // 2 :] if second else tables[: len(tables) // 2]
+def _by_contrast(dense: Matrix, tables: list[list[Any]], q: int) -> list[Parts]:
+    """Return each contrast's parts, from sums that run over the sets and within them contrasts."""
+    return [_parts(dense[c::q], tables[c::q]) for c in range(q)]
 
 
 @dataclass(eq=False)
@@ -81,7 +92,7 @@ class TermsFromRows:
         z = np.broadcast_to(self.omega.z, (1, len(clusters.codes))).copy()
         return _parts(*link_sums(ResidualCovariance(self.sandwich.projection), clusters, z))
 
-    def _own(self, a: Matrix) -> Matrix:
+    def _alpha(self, a: Matrix) -> Matrix:
         clusters, q = self.sandwich.clusters, a.shape[1]
         variance = ONE if self.omega.variance is None else self.omega.variance
         if q == 1:
@@ -102,23 +113,22 @@ class TermsFromRows:
         twice = (b[1] @ j[1].T) @ j[1] if by_clusters else b[1] @ (j[1].T @ j[1])
         return [dense, (e[1] + rho * (j[1] * totals.T - twice / 2)).tocsr()]
 
-    def __call__(self, loadings: Matrix) -> Terms:
+    def __call__(self, loadings: Matrix) -> ClusterTerms:
         (sets, q, k), clusters = loadings.shape, self.sandwich.clusters
         a = self.sandwich.row_weights(loadings.reshape(-1, k))
         dense, tables = link_sums(self.covariance, clusters, a)
-        own = self._own(a.reshape(sets, q, -1))
-        if not self.covariance.swapped:
-            x = [_parts(dense[c::q], tables[c::q]) for c in range(q)]
-            return Terms(own, x, x)
-        b, e = (
-            [_parts(half[c::q], [_half(each, second) for each in tables[c::q]]) for c in range(q)]
-            for half, second in zip(np.split(dense, 2, axis=2), (False, True), strict=True)
-        )
+        alpha = self._alpha(a.reshape(sets, q, -1))
+        if not self.covariance.heteroskedastic:
+            return ClusterTerms(alpha, _by_contrast(dense, tables, q), swapped=False)
+        dense_b, dense_e = np.split(dense, 2, axis=2)
+        half = len(tables[0]) // 2
+        b = _by_contrast(dense_b, [each[:half] for each in tables], q)
+        e = _by_contrast(dense_e, [each[half:] for each in tables], q)
         if self.omega.shared:
             totals = np.array([clusters.total(v, self.omega.z) for v in a]).reshape(sets, q, -1)
-            own += self.omega.shared * np.einsum("ncs,nds->nscd", totals, totals)
+            alpha += self.omega.shared * np.einsum("ncs,nds->nscd", totals, totals)
             e = [self._with_shared(b[c], e[c], totals[:, c]) for c in range(q)]
-        return Terms(own, *_paired(b, e))
+        return ClusterTerms(alpha, [b[c] + e[c] for c in range(q)], swapped=True)
 
 
 def pair_count(table: Any) -> float:

@@ -24,7 +24,7 @@ def _under_own_model(sandwich: ClusterSandwich, rule: Rule) -> bool:
     weighted = sandwich.solution.weights.working_variance is not None
     return (
         rule == "BM"
-        and sandwich.complete
+        and sandwich.includes_effects
         and weighted == (sandwich.adjustment.variance is not None)
     )
 
@@ -34,12 +34,12 @@ def _cluster_sums(sandwich: ClusterSandwich, rule: Rule) -> ClusterSums:
     if _under_own_model(sandwich, rule):
         omega = ErrorModel(adjustment.variance)
         if isinstance(adjustment, GramAdjustment):
-            return ClusterSums(sandwich, omega, partial(terms_from_grams, adjustment), 0)
+            return ClusterSums(sandwich, omega, partial(terms_from_grams, adjustment), n_rows=0)
         covariance = adjustment.covariance
     else:
         omega = error_model(sandwich.solution, sandwich.clusters, rule).near_one()
         covariance = residual_covariance(sandwich.projection, omega.variance)
-    return ClusterSums(sandwich, omega, TermsFromRows(sandwich, omega, covariance), n)
+    return ClusterSums(sandwich, omega, TermsFromRows(sandwich, omega, covariance), n_rows=n)
 
 
 def choose_sums(sandwich: Sandwich, rule: Rule) -> Sums:

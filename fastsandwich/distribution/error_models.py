@@ -8,7 +8,7 @@ from fastsandwich.arrays import ONE, Vector
 from fastsandwich.distribution.rules import KnownErrors, Rule, two_arms
 from fastsandwich.estimation.least_squares import Solution
 from fastsandwich.groups import Groups
-from fastsandwich.variance.rows import Whole, all_rows, leverage_gaps
+from fastsandwich.variance.rows import RowContext, leverage_gaps, own_context
 from fastsandwich.variance.sandwich import inverse_power
 
 
@@ -34,17 +34,27 @@ class ErrorModel(NamedTuple):
         return ErrorModel(self.variance / size, self.shared / size, self.z)
 
 
+def variance_components(
+    squares: Vector, squared_totals: Vector, pairs: float, nobs: int
+) -> tuple[Vector, Vector]:
+    """Return Imbens and Kolesár's σ² and ρ, the mean product of two residuals of one cluster.
+
+    They come from Σ û², the sum of the clusters' squared totals, and the number of such pairs.
+    """
+    rho = (squared_totals - squares) / pairs if pairs else np.zeros_like(squares)
+    return np.maximum(squares / nobs - rho, 0.0), rho
+
+
 def _random_effects(solution: Solution, clusters: Groups) -> ErrorModel:
-    """Return Imbens and Kolesár's Ω̂: ρ is the mean product of two residuals of one cluster."""
+    """Return Ω = σ²I + ρ within clusters, on the scale of the working model."""
     counter, working = solution.weights.counter, solution.weights.working_variance
     working = ONE if working is None else working
     u = solution.residuals / np.sqrt(working)
     u /= np.abs(u).max() or 1.0
-    squares = np.square(u).sum()
     pairs = np.square(np.rint(clusters.total(counter, counter))).sum() - solution.nobs
-    rho = (np.square(clusters.total(u, counter)).sum() - squares) / pairs if pairs else 0.0
-    own = max(squares / solution.nobs - rho, 0.0)
-    return ErrorModel(own * working, rho, counter * np.sqrt(working))
+    squared_totals = np.square(clusters.total(u, counter)).sum()
+    sigma2, rho = variance_components(np.square(u).sum(), squared_totals, pairs, solution.nobs)
+    return ErrorModel(sigma2 * working, float(rho), counter * np.sqrt(working))
 
 
 def _known(solution: Solution, errors: KnownErrors) -> ErrorModel:
@@ -53,11 +63,10 @@ def _known(solution: Solution, errors: KnownErrors) -> ErrorModel:
     return ErrorModel(variance * weights.error_scale, errors.cluster_variance, weights.root)
 
 
-def _by_residual(solution: Solution, whole: Whole) -> ErrorModel:
+def _by_residual(solution: Solution, context: RowContext) -> ErrorModel:
     """Return Ω = diag(û²/(1 − h))."""
-    copies = solution.weights.copies
-    squares = solution.residuals**2 if copies is None else solution.residuals**2 / copies
-    return ErrorModel(squares * inverse_power(leverage_gaps(solution, whole), 1.0))
+    squares = solution.weights.per_copy(solution.residuals**2)
+    return ErrorModel(squares * inverse_power(leverage_gaps(solution, context), 1.0))
 
 
 def _by_arm(solution: Solution) -> ErrorModel:
@@ -68,15 +77,15 @@ def _by_arm(solution: Solution) -> ErrorModel:
 
 
 def error_model(
-    solution: Solution, clusters: Groups | None, rule: Rule, whole: Whole | None = None
+    solution: Solution, clusters: Groups | None, rule: Rule, context: RowContext | None = None
 ) -> ErrorModel:
-    """Return the rule's Ω. With `whole`, the solution is one block of the rows."""
+    """Return the rule's Ω. With `context`, the solution is one block of the rows."""
     if isinstance(rule, KnownErrors):
         return _known(solution, rule)
     if rule == "IK" and clusters is not None:
         return _random_effects(solution, clusters)
     if rule == "Satterthwaite":
-        return _by_residual(solution, whole or all_rows(solution))
+        return _by_residual(solution, context or own_context(solution))
     if rule == "Welch":
         return _by_arm(solution)
     return ErrorModel(solution.weights.working_variance)

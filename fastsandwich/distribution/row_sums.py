@@ -1,6 +1,6 @@
 """The sums behind the dof of unclustered rows.
 
-There T^cd_ij = a_ci a_dj M_ij, where M = Ω − X J X' is the residuals' covariance. Everything
+There T^cd_ij = a_ci a_dj M_ij, where M = Ω − L J L' is the residuals' covariance. Everything
 follows from Σ_i w_i M_ii and Ψ(w) = Σ_ij w_i w_j M_ij², for the weights w = a_c a_d:
 tr T² = Ψ(a²), and Σ_cd Var V_cd = 2 Σ_cd Ψ(a_c a_d).
 """
@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from fastsandwich import threads
-from fastsandwich.arrays import ONE, Codes, Matrix, Vector, on_rows
+from fastsandwich.arrays import Codes, Matrix, Vector, on_rows
 from fastsandwich.distribution import categories
 from fastsandwich.distribution.traces import Traces, cancels, find_heavy
 from fastsandwich.estimation.factorise import row_spans
@@ -23,7 +23,7 @@ from fastsandwich.variance.residuals import ResidualCovariance
 from fastsandwich.variance.rows import RowSandwich, residual_of_row
 from fastsandwich.variance.sandwich import check_direct
 
-# One pass adds to at most this many entries of X'diag(w)X, as each thread holds its own.
+# One pass adds to at most this many entries of L'diag(w)L, as each thread holds its own.
 _PASS_NUMBERS = 2_000_000
 # The kernel for those takes this many weights at once.
 _TOGETHER = 5
@@ -51,7 +51,7 @@ class Totals:
     with_itself: Vector  # Σ w² (x_i'J x_i)², which the Gram counts but Ψ has in `squares`
     sizes: Vector  # the same, for the size of the terms in M_ii
     levels: Vector  # what F's columns add to Σ_ij w_i w_j (x_i'J x_j)²
-    grams: Matrix  # the upper triangle of X'diag(w)X, for the dense columns
+    grams: Matrix  # the upper triangle of L'diag(w)L, for the dense columns
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(*map(np.add, vars(self).values(), vars(other).values()))
@@ -81,7 +81,6 @@ def add_up(
 ) -> Totals:
     """Return the totals for the weights a_c a_d, where each row of `pairs` is a (c, d)."""
     q, loadings, count = sandwich.solution.q, np.ascontiguousarray(loadings), len(pairs)
-    copies = ONE if sandwich.copies is None else sandwich.copies
     n_entries = covariance.width * (covariance.width + 1) // 2
 
     def part(blocks: Sequence[Run | slice]) -> Totals:
@@ -100,7 +99,7 @@ def add_up(
             kernels.add_row_sums(
                 x,
                 on_rows(covariance.variance, rows),
-                on_rows(copies, rows),
+                on_rows(sandwich.copies, rows),
                 x.dense if covariance.projection.q is q else gather(q, rows),
                 sandwich.score_factors[rows],
                 loadings,
@@ -116,7 +115,7 @@ def add_up(
         packed = grams.swapaxes(1, 2).reshape(-1, n_entries + 1)[:count, :-1]
         return Totals(trace, squares, with_itself, sizes, levels, packed)
 
-    with threads.serial_blas(q.shape[1] * covariance.width**2 if covariance.swapped else 0):
+    with threads.serial_blas(q.shape[1] * covariance.width**2 if covariance.heteroskedastic else 0):
         totals: Totals = threads.total(part, _tasks(covariance, count), "blocks of rows")
     return totals
 
@@ -151,12 +150,11 @@ class RowSums:
     covariance: ResidualCovariance
 
     def _psi(self, totals: Totals) -> Vector:
-        return totals.psi(self.covariance.width, self.covariance.swapped)
+        return totals.psi(self.covariance.width, self.covariance.heteroskedastic)
 
     @cached_property
     def _copies(self) -> Vector:
-        copies = self.sandwich.copies
-        return np.broadcast_to(ONE if copies is None else copies, self.sandwich.factors.shape)
+        return np.broadcast_to(self.sandwich.copies, self.sandwich.factors.shape)
 
     @cached_property
     def _diagonal(self) -> tuple[Vector, Vector]:
@@ -242,7 +240,7 @@ class RowSums:
 
     def _by_categories(self, count: int) -> bool:
         """Return whether the sums by the levels of a block of dummies are the cheaper ones."""
-        if self.sandwich.solution.categories is None or self.covariance.swapped:
+        if self.sandwich.solution.categories is None or self.covariance.heteroskedastic:
             return False
         return categories.operations(self.covariance.projection) < self._pair_operations(count)
 

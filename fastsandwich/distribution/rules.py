@@ -51,6 +51,14 @@ class KnownErrors:
 Rule = str | float | KnownErrors
 
 
+def counted_dof(rule: Rule, df_resid: int, n_clusters: int) -> float | None:
+    """Return the dof that every contrast shares, or None where the rule matches each its own."""
+    if isinstance(rule, Real):
+        return float(rule)
+    counts: dict[Rule, float] = {"normal": np.inf, "residual": df_resid, "clusters": n_clusters - 1}
+    return float(counts[rule]) if rule in counts else None
+
+
 def two_arms(solution: Solution, what: str) -> Mask:
     """Return the two groups that Neyman's variance and Welch's dof compare, or raise."""
     counts = solution.weights.copies

@@ -5,8 +5,7 @@ G is (I − P) a_s. Under normal errors the sandwich V has
 
     E V_cd = tr T^cd,    Σ_cd Var V_cd = Σ_cd Σ_st (T^cd_st T^dc_st + T^cc_st T^dd_st).
 
-T is a diagonal less a product of thin matrices, so these come from sums over the rows or clusters,
-and T is never formed.
+T is a diagonal less a product of thin matrices, so these come from sums over the rows or clusters.
 """
 
 from typing import NamedTuple, Protocol

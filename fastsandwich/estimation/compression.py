@@ -25,7 +25,7 @@ _PRECISION = 1e-13
 _WEIGHT_BAND = 1e3
 
 
-class Rows(NamedTuple):
+class Compressible(NamedTuple):
     """A regression's rows in the form that compression takes and gives."""
 
     # X and y, then the weights' counter and constant. One column may be both of those.
@@ -33,15 +33,15 @@ class Rows(NamedTuple):
     # The weights, where the errors' working model needs them; else the rows are already scaled.
     weights: Vector | None
 
-    def stacked_on(self, other: "Rows") -> "Rows":
+    def stacked_on(self, other: "Compressible") -> "Compressible":
         """Return the rows of both."""
         columns = np.hstack([self.columns, other.columns])
         if self.weights is None or other.weights is None:
-            return Rows(columns, None)
-        return Rows(columns, np.append(self.weights, other.weights))
+            return Compressible(columns, None)
+        return Compressible(columns, np.append(self.weights, other.weights))
 
 
-def compressible(columns: Matrix, weights: Weights, clustered: bool) -> Rows:
+def compressible(columns: Matrix, weights: Weights, clustered: bool) -> Compressible:
     """Return a copy of a regression's columns in that form."""
     keep_weights = clustered and weights.working_variance is not None
     counter, constant = (ONE, ONE) if keep_weights else (weights.counter, weights.constant)
@@ -51,13 +51,13 @@ def compressible(columns: Matrix, weights: Weights, clustered: bool) -> Rows:
     for column, values in zip(out[len(columns) :], extra, strict=True):
         column[:] = values
     if keep_weights:
-        return Rows(out, weights.values)
+        return Compressible(out, weights.values)
     weights.scale(out[: len(columns)])
-    return Rows(out, None)
+    return Compressible(out, None)
 
 
 def as_regression(
-    rows: Rows,
+    rows: Compressible,
     width: int,
     convention: type[Weights],
     nobs: int,
@@ -129,7 +129,7 @@ def _means_and_triangles(data: Matrix, clusters: Groups, cells: Groups) -> tuple
     return _stacked([(heads, cells.members()), triangles(data, clusters)])
 
 
-def _quadrature(data: Matrix, w: Vector, cells: Groups) -> tuple[Rows, Codes]:
+def _quadrature(data: Matrix, w: Vector, cells: Groups) -> tuple[Compressible, Codes]:
     """Keep A'A, A'WA and A'W²A of each cell's columns A, in twice as many rows as A has columns.
 
     This is block Gauss quadrature: the new weights are the eigenvalues of W on the span of [A WA],
@@ -150,7 +150,7 @@ def _quadrature(data: Matrix, w: Vector, cells: Groups) -> tuple[Rows, Codes]:
         parts.append((turned.T, rows[:, :height].ravel()))
         weights.append(np.maximum(roots.ravel() ** 2, w.min()))
     columns, origins = _stacked(parts)
-    return Rows(columns, np.concatenate(weights)), origins
+    return Compressible(columns, np.concatenate(weights)), origins
 
 
 def _weight_bands(w: Vector) -> Groups:
@@ -158,7 +158,9 @@ def _weight_bands(w: Vector) -> Groups:
     return Groups(bands, int(bands.max()) + 1)
 
 
-def compress(rows: Rows, clusters: Groups, cells: Groups | None) -> tuple[Rows, Codes]:
+def compress(
+    rows: Compressible, clusters: Groups, cells: Groups | None
+) -> tuple[Compressible, Codes]:
     """Return compressed rows, and for each an old row whose labels it takes.
 
     `cells` is None without absorbed effects. The old rows may be overwritten.
@@ -171,7 +173,7 @@ def compress(rows: Rows, clusters: Groups, cells: Groups | None) -> tuple[Rows, 
         columns, origins = _means_and_triangles(rows.columns, clusters, cells)
     else:
         columns, origins = triangles(rows.columns, clusters)
-    return Rows(columns, None), origins
+    return Compressible(columns, None), origins
 
 
 def compress_regression(
@@ -182,7 +184,7 @@ def compress_regression(
     if weights.kind is None and cells is None and intercept is not None:
         # The intercept can stand for the constant, which saves a copy of the design.
         few, origins = triangles(columns, clusters)
-        rows = Rows(np.vstack([few, few[intercept] / columns[intercept, 0]]), None)
+        rows = Compressible(np.vstack([few, few[intercept] / columns[intercept, 0]]), None)
     else:
         rows, origins = compress(compressible(columns, weights, clustered=True), clusters, cells)
     convention, absorbed = (

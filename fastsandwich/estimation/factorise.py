@@ -9,6 +9,8 @@ from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.kernels.factor import orthogonalise, triangularise
 
+# The default share of its length that the earlier columns must leave of a column, as in `lm`.
+COLLINEAR_TOL = 1e-7
 # X R⁻¹ is orthonormal to about eps times the condition number; past this it is refined.
 _REFINE_ABOVE = 300.0
 # Lengths whose squares, and the products of their rounding errors, stay within a double's range.
@@ -61,16 +63,23 @@ def _drop_collinear(r: Matrix, floors: Vector) -> tuple[Matrix, Codes]:
     return r, kept
 
 
+def _inverse(r: Matrix) -> Matrix:
+    """Return the inverse of an upper triangle, by back substitution."""
+    # `orthogonalise` substitutes forward, which is backward once the order is reversed.
+    reversed_inverse = np.eye(len(r))
+    orthogonalise(reversed_inverse, 0, len(r), r[::-1, ::-1].T.copy())
+    return reversed_inverse[::-1, ::-1]
+
+
 def divide(data: Matrix, r: Matrix) -> tuple[Matrix, Vector]:
     """Overwrite [X y] with [Q û], given its triangle; return R⁻¹ and the coefficients."""
-    unit = r.copy()
-    unit[-1, -1] = 1.0
+    # The last entry is |û|, and with a 1 there û keeps its length.
+    divisor = r.copy()
+    divisor[-1, -1] = 1.0
     spans = row_spans(data.shape[1], len(r))
-    threads.run(lambda span: orthogonalise(data, *span, unit), spans, "blocks of rows")
-    # On the reversed triangle the same kernel is back substitution.
-    reversed_inverse = np.eye(len(r))
-    orthogonalise(reversed_inverse, 0, len(r), unit[::-1, ::-1].T.copy())
-    return reversed_inverse[:0:-1, :0:-1].copy(), -reversed_inverse[:0:-1, 0]
+    threads.run(lambda span: orthogonalise(data, *span, divisor), spans, "blocks of rows")
+    inverse = _inverse(divisor)
+    return inverse[:-1, :-1].copy(), -inverse[:-1, -1]
 
 
 def _check_range(data: Matrix, norms: Vector) -> None:

@@ -99,8 +99,7 @@ class Solution:
     @property
     def row_leverage(self) -> Vector:
         """The leverage of one observation: with frequency weights, of one of a row's copies."""
-        copies = self.weights.copies
-        return self.leverage if copies is None else self.leverage / copies
+        return self.weights.per_copy(self.leverage)
 
     def residualise(self, v: Vector) -> Vector:
         """Return (I − P)v from the rows, with all its digits however much smaller than v it is."""

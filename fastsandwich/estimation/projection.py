@@ -1,8 +1,6 @@
 """The fit's projection P, in the parts that a clustering sees.
 
-P = P_N + FF' + UU'. Effects nested in the clusters make P_N, which has no entry between two
-clusters and drops out. What links the clusters is the largest factor F, if it crosses them, and
-the dense columns U: the regressors' basis Q, then a basis of the further factors that cross.
+docs/derivation.md says what P_N, F and U are.
 """
 
 from dataclasses import dataclass
@@ -31,10 +29,10 @@ class Nested(NamedTuple):
 class Projection:
     """P = P_N + FF' + UU'."""
 
-    q: Matrix
-    further: FurtherBasis | None = None
+    q: Matrix  # U starts with it
+    further: FurtherBasis | None = None  # the rest of U
     crossing: Factor | None = None  # F
-    nested: tuple[Nested, ...] = ()  # the largest factor first
+    nested: tuple[Nested, ...] = ()  # P_N's factors, the largest first
 
     @property
     def width(self) -> int:
@@ -77,7 +75,10 @@ class Projection:
 
 
 def find_nested(effects: Effects | None, clusters: Groups | None) -> tuple[Nested, ...]:
-    """Return the factors that drop out: the largest if it is nested, and with it any other."""
+    """Return the factors that drop out: the largest if it is nested, and with it any other.
+
+    Sweeping another out of a largest that crosses would turn all of F into dense columns.
+    """
     if effects is None or clusters is None:
         return ()
     nested = []

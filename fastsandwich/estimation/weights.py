@@ -54,6 +54,10 @@ class Weights:
         """How many observations each row stands for, where that is not one."""
         return None
 
+    def per_copy(self, values: Vector) -> Vector:
+        """Return each observation's share of what its row holds."""
+        return values
+
     @property
     def working_variance(self) -> Vector | None:
         """The variances of the scaled errors that HC2, CR2 and BM assume; None for equal ones."""
@@ -102,6 +106,9 @@ class Frequency(Weights):
     @property
     def copies(self) -> Vector:
         return self.values
+
+    def per_copy(self, values: Vector) -> Vector:
+        return np.asarray(values / self.values)
 
     @property
     def error_scale(self) -> Vector:

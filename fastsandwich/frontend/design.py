@@ -44,7 +44,7 @@ class Design:
     """A regression ready to solve. Every value is finite and every weight positive."""
 
     # (k + 1, n), C-contiguous: the regressors, then the response less the offset. Nobody else
-    # holds this array, so the solver overwrites it.
+    # holds this array, so the solver overwrites it; the design of a `Model` has [Q û] here.
     columns: Matrix
     names: tuple[str, ...]
     response: str

@@ -13,9 +13,8 @@ from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.kernels import kernel
 from fastsandwich.kernels.dense import Thin, partner_of
 
-# Below this norm of I − B, SERIES_TERMS terms of the binomial series reach rounding error.
+# Below this norm of I − B, 26 terms of the binomial series reach rounding error.
 SERIES_NORM = 0.25
-SERIES_TERMS = 29
 # Lanczos stops once the same steps would have cut the residual of a linear system to this.
 _CONVERGED = 1e-12
 # Below this share of the block's size, a new direction is rounding: the Krylov space has ended.
@@ -23,51 +22,60 @@ _EXHAUSTED = 1e-15
 
 
 class Blocks(NamedTuple):
-    """B_s = D (I − N) (Ω − L) (I − N) D + Z for some clusters, with the diagonal D = W^(−½)."""
+    """B_s = W^(−½) (I − P_N) (Ω − L J L') (I − P_N) W^(−½) + P_0, for some clusters."""
 
     first_cells: Codes  # where each cluster starts among the cells
     cell_starts: Codes  # where each cell starts among the rows
-    unscale: Vector  # D
+    unscale: Vector  # W^(−½)
     variance: Vector  # Ω
-    linking: Thin  # L: what the fit takes from the errors' covariance
-    nested: Thin  # N: the projection on the effects nested in the cluster
-    null: Thin  # Z: the projection on the known null space, which gets the eigenvalue 1
+    linking: Thin  # L J L': what the fit takes from the errors' covariance
+    nested: Thin  # P_N: the projection on the effects nested in the cluster
+    null: Thin  # P_0: the projection on the known null space, which gets the eigenvalue 1
 
 
 @kernel
 def add_thin(thin: Thin, cells: Codes, sign: float, vectors: Matrix, out: Matrix) -> None:
-    """Add sign · X J X' y to `out` for each vector y, in the cluster whose cells start at `cells`.
+    """Add sign · L J L' y to `out` for each vector y, in the cluster whose cells start at `cells`.
 
-    Where X is orthonormal, `out` may be `vectors` itself.
+    Where L is orthonormal, `out` may be `vectors` itself.
     """
-    dense, cellwise, swapped = thin
-    first, size = cells[0], cells[-1] - cells[0]
+    dense, levelwise, swapped = thin
+    first, size, width = cells[0], cells[-1] - cells[0], len(dense)
     for c in range(len(vectors)):
-        for j in range(len(dense)):
-            along = 0.0
+        # Four columns at a time, which share the loads and stores. Past the end the sum is zero.
+        for j0 in range(0, width, 4):
+            j1, j2, j3 = min(j0 + 1, width - 1), min(j0 + 2, width - 1), min(j0 + 3, width - 1)
+            s0 = s1 = s2 = s3 = 0.0
             for t in range(size):
-                along += dense[j, np.uint64(first + t)] * vectors[c, t]
-            partner = partner_of(j, len(dense), swapped)
+                i, y = np.uint64(first + t), sign * vectors[c, t]
+                s0, s1 = s0 + dense[j0, i] * y, s1 + dense[j1, i] * y
+                s2, s3 = s2 + dense[j2, i] * y, s3 + dense[j3, i] * y
+            s1, s2, s3 = s1 * (j1 > j0), s2 * (j2 > j1), s3 * (j3 > j2)
+            p0, p1 = partner_of(j0, width, swapped), partner_of(j1, width, swapped)
+            p2, p3 = partner_of(j2, width, swapped), partner_of(j3, width, swapped)
             for t in range(size):
-                out[c, t] += sign * along * dense[partner, np.uint64(first + t)]
-        for j in range(len(cellwise)):
-            partner = partner_of(j, len(cellwise), swapped)
+                i = np.uint64(first + t)
+                out[c, t] += (
+                    s0 * dense[p0, i] + s1 * dense[p1, i] + s2 * dense[p2, i] + s3 * dense[p3, i]
+                )
+        for j in range(len(levelwise)):
+            partner = partner_of(j, len(levelwise), swapped)
             for cell in range(len(cells) - 1):
                 start, stop = np.uint64(cells[cell]), np.uint64(cells[cell + 1])
                 along, i = 0.0, start
                 # Not `range`, which would be vectorised for cells far longer than most are.
                 while i < stop:
-                    along += cellwise[j, i] * vectors[c, i - np.uint64(first)]
+                    along += levelwise[j, i] * vectors[c, i - np.uint64(first)]
                     i += np.uint64(1)
                 i = start
                 while i < stop:
-                    out[c, i - np.uint64(first)] += sign * along * cellwise[partner, i]
+                    out[c, i - np.uint64(first)] += sign * along * levelwise[partner, i]
                     i += np.uint64(1)
 
 
 @kernel
 def multiply(blocks: Blocks, cells: Codes, vector: Matrix, scratch: Matrix, out: Matrix) -> None:
-    """Set the one row of `out` to (B_s − Z) y, in the cluster whose cells start at `cells`."""
+    """Set the one row of `out` to (B_s − P_0) y, in the cluster whose cells start at `cells`."""
     unscale, variance = blocks.unscale[cells[0] :], blocks.variance[cells[0] :]
     size = vector.shape[1]
     for t in range(size):
@@ -83,7 +91,7 @@ def multiply(blocks: Blocks, cells: Codes, vector: Matrix, scratch: Matrix, out:
 
 @kernel
 def _add_entries(columns: Matrix, swapped: bool, sign: float, starts: Codes, out: Matrix) -> None:
-    """Add sign · X J X' to the lower triangle of `out`, within each segment of a cluster's rows."""
+    """Add sign · L J L' to the lower triangle of `out`, within each segment of a cluster's rows."""
     first, half = starts[0], len(columns) // 2 if swapped else 0
     for segment in range(len(starts) - 1):
         for i in range(starts[segment], starts[segment + 1]):
@@ -107,9 +115,9 @@ def fill_deficit(blocks: Blocks, cells: Codes, out: Matrix) -> None:
             out[i, j] = 0.0
         out[i, i] = -blocks.variance[first + i]
     _add_entries(blocks.linking.dense, blocks.linking.swapped, 1.0, ends, out)
-    if len(blocks.linking.cellwise):
-        _add_entries(blocks.linking.cellwise, blocks.linking.swapped, 1.0, cells, out)
-    if len(blocks.nested.cellwise):
+    if len(blocks.linking.levelwise):
+        _add_entries(blocks.linking.levelwise, blocks.linking.swapped, 1.0, cells, out)
+    if len(blocks.nested.levelwise):
         mirror_lower(out, size)
         # The projection goes on the rows, and after a transposition on the columns.
         add_thin(blocks.nested, cells, -1.0, out[:size], out[:size])
@@ -121,9 +129,9 @@ def fill_deficit(blocks: Blocks, cells: Codes, out: Matrix) -> None:
         for j in range(i + 1):
             out[i, j] *= blocks.unscale[first + i] * blocks.unscale[first + j]
         out[i, i] += 1.0
-    if len(blocks.null.dense) + len(blocks.null.cellwise):
+    if len(blocks.null.dense) + len(blocks.null.levelwise):
         _add_entries(blocks.null.dense, blocks.null.swapped, -1.0, ends, out)
-        _add_entries(blocks.null.cellwise, blocks.null.swapped, -1.0, cells, out)
+        _add_entries(blocks.null.levelwise, blocks.null.swapped, -1.0, cells, out)
     mirror_lower(out, size)
 
 
@@ -137,9 +145,9 @@ def mirror_lower(matrix: Matrix, size: int) -> None:
 
 @kernel
 def apply_series(x: Matrix, size: int, power: float, vectors: Matrix, sums: Matrix) -> bool:
-    """Overwrite each vector y with (I − X)^(−power) y, if X is small enough for the series.
+    """Overwrite each vector y with (I − Δ)^(−power) y, if Δ is small enough for the series.
 
-    X and the vectors fill `size` columns of their arrays. `sums` is scratch for two sets of them.
+    Δ and the vectors fill `size` columns of their arrays. `sums` is scratch for two sets of them.
     """
     squares = 1e-300
     for i in range(size):
@@ -147,8 +155,8 @@ def apply_series(x: Matrix, size: int, power: float, vectors: Matrix, sums: Matr
             squares += x[i, j] * x[i, j]
     if not squares <= SERIES_NORM**2:
         return False
-    # With no power the series is its first term, and all that was asked is whether X is small.
-    degree = min(SERIES_TERMS, int(2 * math.log(1e-16) / math.log(squares))) if power else 0
+    # With no power the series is its first term, and all that was asked is whether Δ is small.
+    degree = int(2 * math.log(1e-16) / math.log(squares)) if power else 0
     count, one = len(vectors), np.uint64(1)
     for c in range(count):
         for i in range(size):
@@ -161,14 +169,14 @@ def apply_series(x: Matrix, size: int, power: float, vectors: Matrix, sums: Matr
             c0, c1 = np.uint64(first_vector), np.uint64(min(first_vector + 1, count - 1))
             for first_row in range(0, size, 3):
                 i0, i1 = np.uint64(first_row), np.uint64(min(first_row + 1, size - 1))
-                i2, j = np.uint64(min(first_row + 2, size - 1)), np.uint64(0)
+                i2, at = np.uint64(min(first_row + 2, size - 1)), np.uint64(0)
                 s00 = s01 = s02 = s10 = s11 = s12 = 0.0
-                while j < np.uint64(size):
-                    y0, y1 = sums[old, c0, j], sums[old, c1, j]
-                    x0, x1, x2 = x[i0, j], x[i1, j], x[i2, j]
+                while at < np.uint64(size):
+                    y0, y1 = sums[old, c0, at], sums[old, c1, at]
+                    x0, x1, x2 = x[i0, at], x[i1, at], x[i2, at]
                     s00, s01, s02 = s00 + y0 * x0, s01 + y0 * x1, s02 + y0 * x2
                     s10, s11, s12 = s10 + y1 * x0, s11 + y1 * x1, s12 + y1 * x2
-                    j += one
+                    at += one
                 sums[new, c0, i0] = vectors[c0, i0] + ratio * s00
                 sums[new, c0, i1] = vectors[c0, i1] + ratio * s01
                 sums[new, c0, i2] = vectors[c0, i2] + ratio * s02
@@ -207,7 +215,7 @@ def _apply_spectrum(values: Vector, axes: Matrix, power: float, vectors: Matrix)
 
 
 @kernel
-def _orthogonalise(basis: Matrix, first: int, stop: int, vector: Matrix) -> float:
+def _orthogonalise(basis: Matrix, first: int | np.int64, stop: int, vector: Matrix) -> float:
     """Remove basis[first:stop] from the one row of `vector`; return its share along the last."""
     along = 0.0
     for j in range(first, stop):
@@ -220,7 +228,7 @@ def _orthogonalise(basis: Matrix, first: int, stop: int, vector: Matrix) -> floa
 
 
 @kernel
-def _length(vectors: Matrix, c: int) -> float:
+def _length(vectors: Matrix, c: int | np.int64) -> float:
     squares = 0.0
     for t in range(vectors.shape[1]):
         squares += vectors[c, t] * vectors[c, t]
@@ -231,8 +239,8 @@ def _length(vectors: Matrix, c: int) -> float:
 def lanczos(
     blocks: Blocks, cells: Codes, start: Matrix, most: int, careful: bool
 ) -> tuple[Matrix, Matrix, float]:
-    """Return an orthonormal basis K of start, B start, B² start, …, the tridiagonal K B K', and
-    the length by which B takes K's last row out of that span: infinite if K is still too short.
+    """Return an orthonormal basis of start, B start, B² start, …; the tridiagonal that B is in it;
+    and the length by which B takes its last row out of that span, infinite if it is too short.
 
     A function of B converges before rounding can bring back the null space or an earlier row, so
     those are kept out only if it is to be `careful`, as the search for a zero eigenvalue must be.
@@ -271,24 +279,24 @@ def lanczos(
 
 @kernel
 def _load(blocks: Blocks, cells: Codes, right: Matrix, vectors: Matrix) -> None:
-    """Set the vectors to the cluster's part of (I − Z) D⁻¹ r."""
+    """Set the vectors to the cluster's part of (I − P_0) W^(½) r."""
     for t in range(cells[-1] - cells[0]):
         i = np.uint64(cells[0] + t)
         scale = 1.0 / blocks.unscale[i]
         for c in range(len(right)):
             vectors[c, t] = right[c, i] * scale
-    if len(blocks.null.dense) + len(blocks.null.cellwise):
+    if len(blocks.null.dense) + len(blocks.null.levelwise):
         add_thin(blocks.null, cells, -1.0, vectors, vectors)
 
 
 @kernel
 def _store(blocks: Blocks, cells: Codes, vectors: Matrix, right: Matrix) -> None:
-    """Set the cluster's part of `right` to (I − N) D y for each vector y."""
+    """Set the cluster's part of `right` to (I − P_N) W^(−½) y for each vector y."""
     size, unscale = cells[-1] - cells[0], blocks.unscale[cells[0] :]
     for c in range(len(right)):
         for t in range(size):
             vectors[c, t] *= unscale[t]
-    if len(blocks.nested.cellwise):
+    if len(blocks.nested.levelwise):
         add_thin(blocks.nested, cells, -1.0, vectors, vectors)
     for c in range(len(right)):
         for t in range(size):
@@ -299,10 +307,10 @@ def _store(blocks: Blocks, cells: Codes, vectors: Matrix, right: Matrix) -> None
 def apply_in_full(
     blocks: Blocks, chosen: Codes, most: int, power: float, least: Vector, right: Matrix, done: Mask
 ) -> None:
-    """Overwrite each row r of `right` with (I − N) D B^(−power) (I − Z) D⁻¹ r, in some clusters.
+    """Overwrite each row r of `right` with (I − P_N) W^(−½) B^(−power) (I − P_0) W^(½) r.
 
-    Their blocks, of at most `most` rows, are formed in full. A cluster is left as it is, and not
-    `done`, if it has an eigenvalue below its entry of `least`.
+    The chosen blocks, of at most `most` rows, are formed in full. A cluster is left as it is, and
+    not `done`, if it has an eigenvalue below its entry of `least`.
     """
     deficit = np.empty((most, most))
     vectors, sums = np.empty((len(right), most)), np.empty((2, len(right), most))

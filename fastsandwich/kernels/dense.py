@@ -12,19 +12,19 @@ BLOCK = 520
 
 
 class Thin(NamedTuple):
-    """X J X', for an X of few columns.
+    """L J L', for an L of few columns.
 
-    A cellwise column stands for one column in each level of a factor. J is the identity, or with
+    A levelwise column stands for one column in each level of a factor. J is the identity, or with
     `swapped` it exchanges the two halves of each kind.
     """
 
     dense: Matrix
-    cellwise: Matrix
+    levelwise: Matrix
     swapped: bool
 
 
 @kernel
-def add_gram(block: Matrix, first: int, stop: int, gram: Matrix) -> None:
+def add_gram(block: Matrix, first: int | np.int64, stop: int, gram: Matrix) -> None:
     """Add x x' to `gram`, for x = block[:, first:stop]. The upper triangle alone is valid."""
     size = block.shape[0]
     last = size - 1

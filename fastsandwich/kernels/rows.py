@@ -95,17 +95,18 @@ def add_row_sums(
         counts, diagonal, own_factors = work[2], work[3], factors[first:]
         for t in range(length):
             products[t] = sizes[t] = 0.0
-            counts[t], diagonal[t] = copies[0], variance[0]
+            counts[t], diagonal[t] = 1.0, variance[0]
         add_products(x.dense, x.swapped, first, products, sizes)
-        add_products(x.cellwise, x.swapped, first, products, sizes)
-        for t in range(length if len(copies) > 1 else 0):
-            counts[t] = copies[np.uint64(first + t)]
-        for t in range(length if len(variance) > 1 else 0):
-            diagonal[t] = variance[np.uint64(first + t)]
+        add_products(x.levelwise, x.swapped, first, products, sizes)
+        if len(copies) > 1 or copies[0] != 1.0:
+            for t in range(length):
+                counts[t] = copies[np.uint64(min(first + t, len(copies) - 1))]
+                products[t] /= counts[t]
+                sizes[t] /= counts[t]
+        if len(variance) > 1:
+            for t in range(length):
+                diagonal[t] = variance[np.uint64(first + t)]
         for t in range(length):
-            share = 1.0 / counts[t]
-            products[t] *= share
-            sizes[t] *= share
             diagonal[t] -= products[t]
         for c in range(len(loadings)):
             add_combination(q, first, loadings[c], 0.0, a[c, :length])

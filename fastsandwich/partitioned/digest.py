@@ -9,7 +9,7 @@ import pandas as pd
 
 from fastsandwich import limits
 from fastsandwich.arrays import Vector
-from fastsandwich.estimation.compression import Rows, compress, compressible
+from fastsandwich.estimation.compression import Compressible, compress, compressible
 from fastsandwich.estimation.least_squares import is_intercept
 from fastsandwich.estimation.weights import Weights, make_weights
 from fastsandwich.frontend.design import Design, Grouping
@@ -25,7 +25,7 @@ from fastsandwich.partitioned.recipe import Recipe
 class Compressed:
     """Rows that stand for others."""
 
-    rows: Rows
+    rows: Compressible
     clusters: tuple[Grouping, ...]
     absorbed: tuple[Grouping, ...]
     names: tuple[str, ...]

@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from fastsandwich.distribution.rules import KnownErrors, Rule, find_rule
+from fastsandwich.distribution.rules import KnownErrors, Rule
 from fastsandwich.distribution.traces import Sums
-from fastsandwich.errors import FastSandwichError, check_level
+from fastsandwich.errors import FastSandwichError
 from fastsandwich.estimation.compression import as_regression
 from fastsandwich.estimation.least_squares import Solution, solve
 from fastsandwich.estimation.weights import Weights, find_convention
@@ -27,14 +27,11 @@ from fastsandwich.partitioned.rows import Rows
 from fastsandwich.partitioned.unclustered import PartitionedSandwich, partitioned_sandwich
 from fastsandwich.variance.covariance import Variance
 from fastsandwich.variance.estimate import estimate_variance
-from fastsandwich.variance.table import find_estimator
 
 
 def _check(choices: Choices, ways: int) -> None:
     """Raise for a bad option now, and not after a pass over the data."""
-    check_level(choices.level)
-    estimator = find_estimator(choices.vcov, ways)
-    rule = find_rule(choices.dof, estimator, ways)
+    estimator, rule, _ = choices.resolve(ways)
     if estimator.name == "Neyman" or rule == "Welch" or isinstance(rule, KnownErrors):
         raise FastSandwichError(
             "Neyman, Welch and KnownErrors are not available for a Dask frame. Use vcov='HC2', "

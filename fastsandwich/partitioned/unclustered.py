@@ -23,7 +23,7 @@ from fastsandwich.partitioned import heavy_rows
 from fastsandwich.partitioned.heavy_rows import HeavyRows
 from fastsandwich.partitioned.rows import Rows, join_triangles
 from fastsandwich.variance.residuals import Moments, ResidualCovariance, find_moments
-from fastsandwich.variance.rows import RowSandwich, Whole, row_sandwich
+from fastsandwich.variance.rows import RowContext, RowSandwich, row_sandwich
 from fastsandwich.variance.sandwich import Sandwich
 from fastsandwich.variance.table import Estimator
 
@@ -54,7 +54,7 @@ class _BlockWork:
     equal: _Errors = _Errors("BM")  # Ω = I
     working: _Errors = _Errors("BM")  # the estimator's own Ω
 
-    def _whole(self, block: Solution) -> Whole:
+    def _context(self, block: Solution) -> RowContext:
         def covariance(w: Vector | None) -> ResidualCovariance:
             return ResidualCovariance(block.projection, np.asarray(w), self.working.moments)
 
@@ -64,13 +64,13 @@ class _BlockWork:
             rough = w - covariance(w).diagonal().products
             return heavy_rows.variances(self.working.heavy, block, rough)[rows]
 
-        return Whole(lambda: self.top_leverage, covariance, variances)
+        return RowContext(lambda: self.top_leverage, covariance, variances)
 
     def _sandwich(self, block: Solution) -> RowSandwich:
-        return row_sandwich(block, self.estimator, 1.0, self._whole(block))
+        return row_sandwich(block, self.estimator, 1.0, self._context(block))
 
     def variance(self, errors: _Errors, block: Solution) -> Vector:
-        variance = error_model(block, None, errors.rule, self._whole(block)).variance
+        variance = error_model(block, None, errors.rule, self._context(block)).variance
         return np.ones(len(block.response)) if variance is None else variance / errors.size
 
     def _covariance(self, errors: _Errors, block: Solution) -> ResidualCovariance:
@@ -93,8 +93,7 @@ class _BlockWork:
 
     def mean(self, errors: _Errors, loadings: Matrix, block: Solution) -> Matrix:
         sandwich, covariance = self._sandwich(block), self._covariance(errors, block)
-        copies = 1.0 if sandwich.copies is None else sandwich.copies
-        rough = copies * covariance.variance - covariance.diagonal().products
+        rough = sandwich.copies * covariance.variance - covariance.diagonal().products
         a = block.plain_weights(loadings) * sandwich.score_factors
         return np.asarray(a * heavy_rows.variances(errors.heavy, block, rough) @ a.T)
 

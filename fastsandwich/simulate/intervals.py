@@ -8,13 +8,11 @@ from fastsandwich.kernels.replicate_wild import draw_curves, invert_tests, own_w
 from fastsandwich.simulate.batch import Geometry
 from fastsandwich.simulate.matched import critical_values, replicated_dof
 from fastsandwich.simulate.methods import Method
+from fastsandwich.variance.covariance import ZERO_BESIDE_CLASSICAL
 from fastsandwich.variance.table import ESTIMATORS
 from fastsandwich.wild.draws import enumerable
 from fastsandwich.wild.forms import spoil_expansion
 from fastsandwich.wild.pvalues import fewest_beyond
-
-# As in `fit`, a standard error below this share of the classical one is zero up to rounding.
-_ZERO_SE = 1e-10
 
 
 class Fits:
@@ -38,7 +36,7 @@ class Fits:
             se, classical = np.sqrt(variance), self._se["classical"]
             if ESTIMATORS[vcov].kind == "max":
                 se = np.maximum(se, classical)
-            self._se[vcov] = np.where(se > _ZERO_SE * classical, se, np.nan)
+            self._se[vcov] = np.where(se > ZERO_BESIDE_CLASSICAL * classical, se, np.nan)
         return self._se[vcov]
 
     def analytic(self, method: Method, level: float) -> tuple[Mask, Vector]:

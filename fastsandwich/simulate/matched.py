@@ -1,4 +1,8 @@
-"""Each replication's degrees of freedom, and the t quantile that goes with them."""
+"""Each replication's degrees of freedom, and the t quantile that goes with them.
+
+The sums behind them run in one kernel over a batch of small designs. Those of a fit take a call
+for each design, which would cost a hundred times the replication.
+"""
 
 from functools import lru_cache
 
@@ -6,8 +10,10 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.distribution.error_models import variance_components
+from fastsandwich.distribution.rules import counted_dof
 from fastsandwich.distribution.student import quantile
-from fastsandwich.distribution.traces import CANCELS_ABOVE
+from fastsandwich.distribution.traces import CANCELS_ABOVE, Traces
 from fastsandwich.kernels.replicate import squared_scores, traces_each
 from fastsandwich.simulate.batch import Geometry, plain
 from fastsandwich.simulate.methods import Method
@@ -26,8 +32,7 @@ def _traces(g: Geometry, method: Method, variance: Matrix, z: Vector) -> Matrix:
 
 def _ratio(g: Geometry, method: Method, variance: Matrix, z: Vector) -> Vector:
     size = variance.max() + z.max() ** 2
-    trace, squares = _traces(g, method, variance / size, z / np.sqrt(size))
-    return np.asarray(trace**2 / squares)
+    return Traces(*_traces(g, method, variance / size, z / np.sqrt(size))).dof()
 
 
 def _mixture(g: Geometry, method: Method, one: Omega, two: Omega, x: Vector, y: Vector) -> Vector:
@@ -38,7 +43,7 @@ def _mixture(g: Geometry, method: Method, one: Omega, two: Omega, x: Vector, y: 
     t1, s1, t2, s2, _, s12 = g.forms[method]
     size = np.abs(x) + np.abs(y)
     x, y = x / size, y / size
-    return np.asarray((x * t1 + y * t2) ** 2 / (x * x * s1 + x * y * (s12 - s1 - s2) + y * y * s2))
+    return Traces(x * t1 + y * t2, x * x * s1 + x * y * (s12 - s1 - s2) + y * y * s2).dof()
 
 
 def _random_effects(g: Geometry, method: Method, u: Matrix) -> Vector:
@@ -46,9 +51,9 @@ def _random_effects(g: Geometry, method: Method, u: Matrix) -> Vector:
     squares = np.einsum("ri,ri,i->r", u, u, 1 / g.working)
     squared_scores(1 / root[None], u, g.starts, totals)
     pairs = np.square(np.diff(g.starts)).sum() - len(root)
-    rho = (totals - squares) / pairs if pairs else np.zeros(len(u))
+    sigma2, rho = variance_components(squares, totals, pairs, len(root))
     own, shared = (g.working[None], 0 * root), (0 * root[None], root)
-    return _mixture(g, method, own, shared, np.maximum(squares / len(root) - rho, 0), rho)
+    return _mixture(g, method, own, shared, sigma2, rho)
 
 
 def _welch(g: Geometry, method: Method, u: Matrix) -> Vector:
@@ -63,9 +68,8 @@ def _welch(g: Geometry, method: Method, u: Matrix) -> Vector:
 def replicated_dof(g: Geometry, method: Method, u: Matrix) -> Vector:
     """Return the method's dof for each row of residuals, or the one that they all share."""
     rule = method.dof
-    counts = {"normal": np.inf, "residual": g.df_resid, "clusters": len(g.starts) - 2}
-    if not isinstance(rule, str) or rule in counts:
-        return np.array([counts[rule] if isinstance(rule, str) else rule], dtype=float)
+    if (count := counted_dof(rule, g.df_resid, len(g.starts) - 1)) is not None:
+        return np.array([count])
     if method in g.dofs:
         return g.dofs[method]
     if rule == "oracle":

@@ -9,6 +9,7 @@ import pandas as pd
 from fastsandwich.arrays import Codes, Mask, Matrix
 from fastsandwich.distribution.rules import KnownErrors
 from fastsandwich.errors import FastSandwichError
+from fastsandwich.estimation.factorise import COLLINEAR_TOL
 from fastsandwich.groups import sort_rows
 from fastsandwich.kernels.replicate import factor_each
 from fastsandwich.simulate.batch import Batch, Geometry
@@ -17,11 +18,9 @@ from fastsandwich.simulate.designs import Design, Sample
 from fastsandwich.simulate.loop import run
 from fastsandwich.simulate.methods import Method, Pair, find_methods, paper_methods
 from fastsandwich.simulate.plan import Plan
+from fastsandwich.variance.clusters.grams import plain_directions
 from fastsandwich.variance.sandwich import inverse_power
 from fastsandwich.variance.table import SCALES, Counts, Estimator
-
-# As in `fit`, a column is collinear if the earlier ones leave less than this share of its length.
-_COLLINEAR = 1e-7
 
 
 def _draw(design: Design, rng: np.random.Generator, reps: int) -> Sample:
@@ -71,7 +70,8 @@ def _factor(q: Matrix, term: int) -> Matrix:
     """Overwrite each X, held by columns, with its Q; return each l = R⁻ᵀe."""
     r = np.zeros((len(q), q.shape[1], q.shape[1]))
     factor_each(q, r)
-    if not (np.einsum("rjj->rj", r) ** 2 > _COLLINEAR**2 * np.einsum("rij,rij->rj", r, r)).all():
+    left, lengths = np.einsum("rjj->rj", r) ** 2, np.einsum("rij,rij->rj", r, r)
+    if not (left > COLLINEAR_TOL**2 * lengths).all():
         raise FastSandwichError(
             "The design drew collinear regressors. Make draw() return an x of full rank."
         )
@@ -97,9 +97,10 @@ def _adjusted(
         return influence * inverse_power(1 - h, np.array([power(r, r.max()) for r in h / h.mean()]))
     assert not callable(power)
     blocks = np.split(q, starts[1:-1], axis=2)
-    values, vectors = np.linalg.eigh([np.einsum("rji,rki->rjk", block, block) for block in blocks])
-    turned = np.einsum("srjk,rj->srk", vectors, loadings) * inverse_power(1 - values, power)
-    d = np.einsum("srjk,srk->srj", vectors, turned)
+    grams = np.concatenate([np.einsum("rji,rki->rjk", block, block) for block in blocks])
+    k = q.shape[1]
+    powers = plain_directions(grams, power, k).d.reshape(len(blocks), -1, k, k)
+    d = np.einsum("rj,srjk->srk", loadings, powers)
     return np.hstack([np.einsum("rj,rji->ri", *pair) for pair in zip(d, blocks, strict=True)])
 
 

@@ -13,7 +13,7 @@ from fastsandwich.variance.table import Estimator
 
 # A robust standard error below this share of the classical one is what rounding leaves of a
 # zero, as with cluster dummies alone: the scores then cancel to 1e-16 of sums of many rows.
-_ZERO_BESIDE_CLASSICAL = 1e-10
+ZERO_BESIDE_CLASSICAL = 1e-10
 # A triangle's smallest singular values are rounding below this share of its largest.
 _ZERO_BESIDE_LARGEST = 1e-14
 # A contrast rests on a singular direction if it has more than this share of its squared length
@@ -64,7 +64,8 @@ class Variance(ABC):
     def floor(self) -> float:
         """The standard error of a unit loading that is zero up to rounding."""
         # A score also carries the rounding of the residuals, which is relative to the response.
-        return _ZERO_BESIDE_CLASSICAL * self.solution.sigma + 4 * self.solution.noise
+        # `noise` is its typical size, and four times that is beyond chance.
+        return ZERO_BESIDE_CLASSICAL * self.solution.sigma + 4 * self.solution.noise
 
     def rests_on_one(self, loadings: Matrix) -> Mask:
         """Return which contrasts depend on a direction that one row or cluster fits exactly."""

@@ -12,7 +12,7 @@ from fastsandwich.variance.clusters import ClusterSandwich, cluster_sandwich
 from fastsandwich.variance.covariance import RESTING, lengths
 from fastsandwich.variance.links import link_sums
 from fastsandwich.variance.residuals import ResidualCovariance
-from fastsandwich.variance.rows import all_rows, leverage_gaps
+from fastsandwich.variance.rows import leverage_gaps, own_context
 from fastsandwich.variance.sandwich import SINGULAR, inverse_power
 
 # A cluster's singular share is a difference of terms as large as its jackknife weights, so it
@@ -53,7 +53,7 @@ def influence(solution: Solution, clusters: Groups | None, j: int) -> Influence:
         gaps = (
             1 - leverage
             if solution.weights.copies is not None
-            else leverage_gaps(solution, all_rows(solution))
+            else leverage_gaps(solution, own_context(solution))
         )
         change = plain * solution.residuals * inverse_power(gaps, 1.0)
         change[(gaps < SINGULAR) & (partial > RESTING)] = np.nan

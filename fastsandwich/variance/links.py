@@ -14,18 +14,26 @@ from fastsandwich.variance.residuals import ResidualCovariance
 
 
 class LinkSums(NamedTuple):
-    """X_s'v_s for some vectors v."""
+    """L_s'v_s for some vectors v."""
 
     dense: Matrix  # (vectors, G, width)
-    # For each vector, a table of G x levels for each of X's levelwise columns; dense or sparse.
+    # For each vector, a table of G x levels for each of L's levelwise columns; dense or sparse.
     levelwise: list[list[Any]]
 
 
+def sparse_links(projection: Projection, clusters: Groups) -> bool:
+    """Return whether the tables of clusters by the levels of F are held sparse."""
+    factor = projection.crossing
+    return factor is not None and not fits_dense(clusters.count * factor.size, len(clusters.codes))
+
+
 def link_sums(covariance: ResidualCovariance, clusters: Groups, vectors: Matrix) -> LinkSums:
-    """Return X_s'v_s for each row v of `vectors` and each cluster s."""
+    """Return L_s'v_s for each row v of `vectors` and each cluster s."""
     projection, n = covariance.projection, len(clusters.codes)
     factor, shape = projection.crossing, (len(vectors), clusters.count, covariance.width)
-    n_levelwise = 0 if factor is None else len(factor.terms) * (2 if covariance.swapped else 1)
+    n_levelwise = (
+        0 if factor is None else len(factor.terms) * (2 if covariance.heteroskedastic else 1)
+    )
     levelwise = np.empty((n_levelwise, n))
 
     def part(span: tuple[int, int]) -> Matrix:
@@ -34,18 +42,18 @@ def link_sums(covariance: ResidualCovariance, clusters: Groups, vectors: Matrix)
             [slice(*span)] if covariance.is_q and span == (0, n) else projection.blocks(span)
         ):
             x = covariance.at(rows)
-            levelwise[:, rows] = x.cellwise
+            levelwise[:, rows] = x.levelwise
             for v, out in zip(vectors, sums, strict=True):
                 cluster_sums(x.dense, v[rows], clusters.codes[rows], out)
         return sums
 
     # Each span has sums of its own, which pays only while they are few beside its rows.
     spans = projection.spans() if 8 * np.prod(shape) < n else [(0, n)]
-    with threads.serial_blas(n * covariance.width**2 if covariance.swapped else 0):
+    with threads.serial_blas(n * covariance.width**2 if covariance.heteroskedastic else 0):
         dense = threads.total(part, spans, "blocks of rows")
     if factor is None:
         return LinkSums(dense, [[] for _ in vectors])
-    in_full = fits_dense(clusters.count * factor.size, n)
+    in_full = not sparse_links(projection, clusters)
     tables = [
         [pair_sums(clusters, v * column, factor.levels, ONE, in_full) for column in levelwise]
         for v in vectors

@@ -1,7 +1,6 @@
 """The residuals' covariance (I − P) Ω (I − P), for a diagonal Ω and the part of P that links.
 
-With Z = [U F] it is Ω − X J X' for a thin X. If Ω = I, then X = Z and J = I. Otherwise X = [Z E]
-with E = ΩZ − Z (Z'ΩZ)/2, and J exchanges the two halves.
+It is held as Ω − L J L' for a thin L, which docs/derivation.md derives.
 """
 
 from typing import NamedTuple
@@ -26,7 +25,7 @@ class Moments(NamedTuple):
 
 
 class Diagonal(NamedTuple):
-    """X J X' on the diagonal, and the size of the terms that may have cancelled in it."""
+    """L J L' on the diagonal, and the size of the terms that may have cancelled in it."""
 
     products: Vector
     sizes: Vector
@@ -35,6 +34,11 @@ class Diagonal(NamedTuple):
 def find_moments(projection: Projection, variance: Vector) -> Moments:
     """Return Z'ΩZ."""
     factor, width = projection.crossing, projection.width
+    limits.WORKING_NUMBERS.check(
+        factor.size * width if factor else 0,
+        "Unequal variances, as of sampling weights, with so many absorbed levels and regressors,",
+        "Use vcov='HC1', 'CR1S' or 'CRV1' with its default dof.",
+    )
 
     def gram(span: tuple[int, int]) -> Matrix:
         total = np.zeros((width, width))
@@ -47,9 +51,6 @@ def find_moments(projection: Projection, variance: Vector) -> Moments:
         dense = threads.total(gram, projection.spans(), "blocks of rows")
     if factor is None:
         return Moments(dense)
-    limits.WORKING_NUMBERS.check(
-        factor.size * width, "This model of the errors", "Use dof='residual' or 'clusters'."
-    )
     shape = (len(factor.terms), factor.levels.count)
     across, within = np.zeros((*shape, width)), np.zeros((*shape, len(factor.terms)))
     for rows in projection.blocks():
@@ -61,30 +62,32 @@ def find_moments(projection: Projection, variance: Vector) -> Moments:
 
 
 class ResidualCovariance(NamedTuple):
-    """Ω − X J X'. The rows of X are made when they are asked for."""
+    """Ω − L J L'. The rows of L are made when they are asked for."""
 
     projection: Projection
     variance: Vector = ONE  # the diagonal of Ω
     moments: Moments | None = None  # None for Ω = I
 
     @property
-    def swapped(self) -> bool:
-        """Whether X has two halves, which J exchanges."""
+    def heteroskedastic(self) -> bool:
+        """Whether Ω is not I. L then has two halves, which J exchanges."""
         return self.moments is not None
 
     @property
     def width(self) -> int:
-        """The number of dense columns in X."""
-        return self.projection.width * (2 if self.swapped else 1)
+        """The number of dense columns in L."""
+        return self.projection.width * (2 if self.heteroskedastic else 1)
 
     @property
     def is_q(self) -> bool:
-        """Whether X is just the regressors' basis, whose rows need not be made."""
+        """Whether L is just the regressors' basis, whose rows need not be made."""
         projection = self.projection
-        return not self.swapped and projection.further is None and projection.crossing is None
+        return (
+            not self.heteroskedastic and projection.further is None and projection.crossing is None
+        )
 
     def at(self, rows: Codes | slice) -> Thin:
-        """Return these rows of X."""
+        """Return these rows of L."""
         factor, u = self.projection.crossing, self.projection.at(rows)
         f = np.empty((0, u.shape[1])) if factor is None else factor.at(rows)
         if self.moments is None:
@@ -107,14 +110,14 @@ class ResidualCovariance(NamedTuple):
         return Thin(dense, levelwise, True)
 
     def diagonal(self) -> Diagonal:
-        """Return the diagonal of X J X' on all the rows."""
+        """Return the diagonal of L J L' on all the rows."""
         out = Diagonal(*np.zeros((2, self.projection.q.shape[1])))
 
         def part(span: tuple[int, int]) -> None:
             for rows in self.projection.blocks(span):
                 x, products, sizes = self.at(rows), out.products[rows], out.sizes[rows]
                 add_products(x.dense, x.swapped, 0, products, sizes)
-                add_products(x.cellwise, x.swapped, 0, products, sizes)
+                add_products(x.levelwise, x.swapped, 0, products, sizes)
 
         with threads.serial_blas(len(out.sizes) * self.width**2):
             threads.run(part, self.projection.spans(), "blocks of rows")

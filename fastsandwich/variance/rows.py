@@ -21,11 +21,12 @@ from fastsandwich.variance.sandwich import (
     Sandwich,
     check_direct,
     inverse_power,
+    undoes_variance,
 )
 from fastsandwich.variance.table import Estimator
 
 
-class Whole(NamedTuple):
+class RowContext(NamedTuple):
     """What rows need to know of all the rows, of which they may be one block."""
 
     top_leverage: Callable[[], float]
@@ -41,8 +42,8 @@ def residual_of_row(solution: Solution, i: int) -> Vector:
     return solution.residualise(unit)
 
 
-def all_rows(solution: Solution) -> Whole:
-    """Return that knowledge, for a solution that has all its rows."""
+def own_context(solution: Solution) -> RowContext:
+    """Return the context of a solution that has all its rows."""
 
     def variances(rows: Codes, variance: Vector | None) -> Vector:
         def of_row(i: int) -> float:
@@ -52,30 +53,30 @@ def all_rows(solution: Solution) -> Whole:
         check_direct(len(rows), len(solution.response), len(solution.q))
         return np.array(threads.run(of_row, rows.tolist(), "rows of high leverage"))
 
-    return Whole(
+    return RowContext(
         lambda: float(solution.row_leverage.max()),
         lambda variance: residual_covariance(solution.narrowest_projection, variance),
         variances,
     )
 
 
-def leverage_gaps(solution: Solution, whole: Whole) -> Vector:
+def leverage_gaps(solution: Solution, context: RowContext) -> Vector:
     """Return 1 − h for one observation of each row."""
     gaps = 1 - solution.row_leverage
     if gaps.min() < CANCELLED:
         # 1 − h is also the variance of the residual, which is a sum of squares.
         rows = np.flatnonzero((gaps < CANCELLED) & (gaps >= SINGULAR))
-        gaps[rows] = whole.variances(rows, None)
+        gaps[rows] = context.variances(rows, None)
     return gaps
 
 
-def _sampling_factors(solution: Solution, whole: Whole, w: Vector, gaps: Vector) -> Vector:
+def _sampling_factors(solution: Solution, context: RowContext, w: Vector, gaps: Vector) -> Vector:
     """Return HC2's 1/sd(û_i) for unscaled errors of variance one: √(w_i/[(I − P) W (I − P)]_ii)."""
-    taken, sizes = whole.covariance(w).diagonal()
+    taken, sizes = context.covariance(w).diagonal()
     variances = w - taken
     regular = gaps >= SINGULAR
     rows = np.flatnonzero(regular & (variances < CANCELLED * (w + sizes)))
-    variances[rows] = whole.variances(rows, w)
+    variances[rows] = context.variances(rows, w)
     return np.sqrt(np.divide(w, variances, out=np.zeros_like(gaps), where=regular))
 
 
@@ -90,8 +91,7 @@ def _gaps_for_warnings(solution: Solution) -> Vector:
     if solution.effects is None or cheap_leverage(solution):
         return 1 - solution.row_leverage
     leverage = Projection(solution.q, crossing=solution.effects.largest).diagonal()
-    copies = solution.weights.copies
-    return 1 - (leverage if copies is None else leverage / copies)
+    return 1 - solution.weights.per_copy(leverage)
 
 
 @dataclass(eq=False)
@@ -129,19 +129,19 @@ def _multipliers(solution: Solution, factors: Vector) -> Vector:
 
 
 def row_sandwich(
-    solution: Solution, estimator: Estimator, scale: float, whole: Whole | None = None
+    solution: Solution, estimator: Estimator, scale: float, context: RowContext | None = None
 ) -> RowSandwich:
-    """Return the sandwich of all the rows, or with `whole` of one block of them."""
-    whole = whole or all_rows(solution)
+    """Return the sandwich of all the rows, or with `context` of one block of them."""
+    context = context or own_context(solution)
     q, power, working = solution.q, estimator.power, solution.weights.working_variance
-    gaps = _gaps_for_warnings(solution) if power == 0 else leverage_gaps(solution, whole)
+    gaps = _gaps_for_warnings(solution) if power == 0 else leverage_gaps(solution, context)
     singular = q[:, np.flatnonzero(gaps < SINGULAR)]
     spans = row_spans(len(gaps), len(q))
     if callable(power):
         mean = solution.rank / solution.nobs
-        factors = inverse_power(gaps, power((1 - gaps) / mean, whole.top_leverage() / mean))
-    elif power == 0.5 and working is not None:
-        factors = _sampling_factors(solution, whole, working, gaps)
+        factors = inverse_power(gaps, power((1 - gaps) / mean, context.top_leverage() / mean))
+    elif undoes_variance(power) and working is not None:
+        factors = _sampling_factors(solution, context, working, gaps)
     else:
         factors, parts = gaps, [gaps[slice(*span)] for span in spans]
         threads.run(lambda part: inverse_power(part, power, out=part), parts)

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fastsandwich import limits
-from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.arrays import ONE, Matrix, Vector
 from fastsandwich.estimation.least_squares import Solution
 from fastsandwich.estimation.projection import Projection
 from fastsandwich.groups import Groups
@@ -35,6 +35,11 @@ def inverse_power(gap: Vector, power: float | Vector, out: Vector | None = None)
         factors **= -power
     factors[singular] = 0.0
     return factors
+
+
+def undoes_variance(power: object) -> bool:
+    """Return if this is the power of HC2 and CR2, which depend on the errors' working model."""
+    return power == 0.5
 
 
 def check_direct(count: int, n_rows: int, width: int) -> None:
@@ -71,9 +76,10 @@ class Sandwich(ABC):
         """Return a for each contrast, shape (m, n)."""
 
     @property
-    def copies(self) -> Vector | None:
+    def copies(self) -> Vector:
         """How many clusters each row stands for: without clusters, its frequency weight."""
-        return self.solution.weights.copies if self.clusters is None else None
+        copies = self.solution.weights.copies
+        return ONE if copies is None or self.clusters is not None else copies
 
     def total(self, v: Vector) -> Vector:
         """Return the sum of a vector over each cluster."""

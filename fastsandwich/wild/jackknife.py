@@ -7,7 +7,7 @@ import numpy as np
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.variance.clusters.by_rows import adjust_rows
 from fastsandwich.variance.residuals import ResidualCovariance
-from fastsandwich.variance.rows import all_rows, leverage_gaps
+from fastsandwich.variance.rows import leverage_gaps, own_context
 from fastsandwich.variance.sandwich import Sandwich, inverse_power
 
 
@@ -19,8 +19,8 @@ def jackknifed(sandwich: Sandwich, residuals: Matrix, restricted: Matrix) -> Mat
     solution = sandwich.solution
     lacking = solution.plain_weights(restricted)
     if sandwich.clusters is None:
-        copies = 1.0 if sandwich.copies is None else sandwich.copies
-        gaps = leverage_gaps(solution, all_rows(solution)) + np.square(lacking).sum(axis=0) / copies
+        regained = solution.weights.per_copy(np.square(lacking).sum(axis=0))
+        gaps = leverage_gaps(solution, own_context(solution)) + regained
         return residuals * inverse_power(gaps, 1.0)
 
     def residualise(v: Vector) -> Vector:

@@ -1,8 +1,8 @@
 """The one pass over the rows: all that a bootstrap needs to know of each cluster.
 
-A draw's errors are v_s e_s. With U a basis of the regressors and of the effects that link the
-clusters, let z_s = U_s'e_s and δ = Σ v_s z_s. A contrast with loading l and row weights a has the
-numerator l'δ, and cluster s has the score v_s c_s − b_s'δ, where c_s = a_s'e_s and b_s = U_s'a_s.
+A draw's errors are v_s e_s. With Z a basis of the regressors and of the effects that link the
+clusters, let z_s = Z_s'e_s and δ = Σ v_s z_s. A contrast with loading l and row weights a has the
+numerator l'δ, and cluster s has the score v_s c_s − b_s'δ, where c_s = a_s'e_s and b_s = Z_s'a_s.
 
 Where every v_s is 1, a draw from restricted residuals is the sample itself, and must tie with it.
 At a high leverage rounding would break that tie, so the sums are made to add up as they should.
@@ -70,7 +70,7 @@ def cluster_series(
     Args:
         jackknife_without: The loadings that the model lacks when the errors are jackknifed, or
             None to leave them as they are.
-        check_width: Is given the width of U before the bulk of the work, and may refuse it.
+        check_width: Is given the width of Z before the bulk of the work, and may refuse it.
     """
     solution = sandwich.solution
     sums_of = partial(basis_sums, sandwich.projection, sandwich.clusters)
@@ -125,7 +125,7 @@ def _studentiser(sandwich: Sandwich, contrasts: Contrasts) -> _Studentiser:
 def _per_copy(sandwich: Sandwich, sums: Matrix) -> Matrix:
     """Share out a row's sums among its copies: without clusters, each has its own multiplier."""
     copies = sandwich.copies
-    if copies is None:
+    if len(copies) == 1:
         return sums
     limits.RESAMPLING_NUMBERS.check(
         copies.sum() * sums[0].size,

@@ -67,6 +67,7 @@ class Effects:
     @property
     def precision(self) -> float:
         """What may be left of a column that they span, as a share of its length."""
+        # A mean and a subtraction for each term, each rounded, over a few rounds.
         return 10 * EPS
 
     def rank_of(self, factors: Sequence[Factor]) -> int:
@@ -110,6 +111,8 @@ class Effects:
 
     def remove_from(self, columns: Matrix, thoroughly: bool = False) -> list[Lengths]:
         """Remove the effects from each of the columns."""
+        # The largest product is with O, which is dense only up to about two entries a row; BLAS
+        # threads such a product at a fiftieth of the size at which it does one of two matrices.
         with threads.serial_blas(len(columns[0]) * 100):
             return threads.run(
                 partial(self.remove, thoroughly=thoroughly), list(columns), "columns"

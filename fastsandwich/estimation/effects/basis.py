@@ -21,7 +21,10 @@ from fastsandwich.kernels.levels import add_table_rows
 # H comes from cross products, so its columns are orthonormal to 1e-16 times their squared length.
 # Beyond this squared length that costs digits, and they are made orthonormal again from the rows.
 ACCURATE_WHITENER = 1e3
-_CURE = "Use vcov='HC1', 'CR1S' or 'CRV1' with its default dof."
+_CURE = (
+    "Absorb fewer levels beside the largest factor, or use what needs no leverages: vcov='HC1', "
+    "'CR1S' or 'CRV1' with its default dof."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,7 @@ def _refined(basis: FurtherBasis) -> FurtherBasis:
 
 
 def _net_of_nested(effects: Effects, nested: list[Factor]) -> tuple[Matrix, Matrix]:
-    """Return T and T'ST, where DT is the crossing columns less their fit on the nested ones."""
+    """Return C and C'SC, where DC is the crossing columns less their fit on the nested ones."""
     further = effects.further
     assert further is not None
     is_nested = np.repeat([f in nested for f in further.factors], [f.size for f in further.factors])
@@ -102,13 +105,19 @@ def _net_of_nested(effects: Effects, nested: list[Factor]) -> tuple[Matrix, Matr
     )
 
 
+def crossing_width(effects: Effects, nested: list[Factor]) -> int:
+    """Return how many columns the further factors have, other than the `nested` among them."""
+    size = effects.further.dummies.size if effects.further else 0
+    return size - sum(factor.size for factor in nested)
+
+
 def further_basis(effects: Effects, nested: list[Factor]) -> FurtherBasis | None:
     """Return a basis of what the further factors add to F and to the `nested` among them."""
     further = effects.further
     if further is None or len(nested) == len(further.factors):
         return None
-    width = further.dummies.size - sum(factor.size for factor in nested)
-    subject = "The leverages, and the bootstrap,"
+    width = crossing_width(effects, nested)
+    subject = "The leverages behind HC2, CR2, matched dof, diagnostics and the bootstrap"
     limits.CROSSING_LEVELS.check(width, subject, _CURE)
     limits.WORKING_NUMBERS.check(width * further.dummies.size, subject, _CURE)
     limits.OPERATIONS.check(width**2 * len(effects.largest.levels.codes), subject, _CURE)

@@ -1,7 +1,8 @@
 """The further factors' equations, once the largest factor F is swept out.
 
-Their dummies D enter through S = D'(I − P_F)D = D'D − O'O alone, where O = F'D. Both are tables of
-counts, so nothing here has a row for each observation.
+Their columns D enter through S = D'(I − P_F)D = D'D − O'O alone, where O = F'D. Both tables are
+sums of weights by pairs of levels, so nothing here has a row for each observation. Each column has
+the length one, so one factor's D'D is the identity.
 """
 
 from dataclasses import dataclass

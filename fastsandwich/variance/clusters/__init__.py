@@ -7,13 +7,14 @@ import numpy as np
 
 from fastsandwich import threads
 from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.estimation.effects.basis import crossing_width
 from fastsandwich.estimation.factorise import triangle
 from fastsandwich.estimation.least_squares import Solution
 from fastsandwich.estimation.projection import Nested, Projection, find_nested, make_projection
 from fastsandwich.groups import Groups
 from fastsandwich.variance.clusters.by_rows import RowAdjustment, row_adjustment
 from fastsandwich.variance.clusters.grams import GramAdjustment, gram_adjustment
-from fastsandwich.variance.sandwich import WARNING_OPERATIONS, Sandwich
+from fastsandwich.variance.sandwich import WARNING_OPERATIONS, Sandwich, undoes_variance
 
 # The clusters' cross products are held while they have no more numbers than the solution itself.
 # With smaller clusters the rows are the shorter description.
@@ -33,7 +34,7 @@ class ClusterSandwich(Sandwich):
     scale: float
     nested: tuple[Nested, ...]
     basis: Projection  # what the adjustment used of P
-    complete: bool  # whether that is all of it
+    includes_effects: bool  # it may leave them out where it adjusts nothing
     adjustment: GramAdjustment | RowAdjustment
     scores: Matrix  # a_s'û_s for each regressor's loading, shape (k, G)
     meat: Matrix
@@ -41,7 +42,7 @@ class ClusterSandwich(Sandwich):
 
     @cached_property
     def projection(self) -> Projection:  # type: ignore[override]
-        if self.complete:
+        if self.includes_effects:
             return self.basis
         return make_projection(self.solution.q, self.solution.effects, self.nested)
 
@@ -58,8 +59,7 @@ def _worth_warning_of(solution: Solution, nested: tuple[Nested, ...]) -> bool:
     effects, (k, n) = solution.effects, solution.q.shape
     if effects is None:
         return True
-    further = effects.further.dummies.size if effects.further else 0
-    crossing = further - sum(each.factor.size for each in nested[1:])
+    crossing = crossing_width(effects, [each.factor for each in nested[1:]])
     operations = n * crossing**2
     if not nested:
         operations += n * k * (k + crossing) * _LANCZOS_OPERATIONS
@@ -67,7 +67,7 @@ def _worth_warning_of(solution: Solution, nested: tuple[Nested, ...]) -> bool:
 
 
 def suits_grams(projection: Projection, clusters: Groups, sampling: bool) -> bool:
-    """Return whether the blocks are I + YKY' for a Y that is thin beside the clusters."""
+    """Return whether the blocks are I + YCY' for a Y that is thin beside the clusters."""
     if projection.crossing is not None or (sampling and projection.nested):
         # Then each level of the largest factor would be a column of Y.
         return False
@@ -79,7 +79,11 @@ def suits_grams(projection: Projection, clusters: Groups, sampling: bool) -> boo
 def choose_adjustment(
     solution: Solution, projection: Projection, clusters: Groups, power: float, w: Vector | None
 ) -> GramAdjustment | RowAdjustment:
-    """Take cross products where they suit the design and keep their digits, and else the rows."""
+    """Take cross products where they suit the design, and else the rows.
+
+    `w` holds the sampling weights, where the blocks depend on them. Whether cross products keep
+    their digits shows only in their eigenvalues, so the rows are also the fallback.
+    """
     if suits_grams(projection, clusters, sampling=w is not None):
         adjustment = gram_adjustment(solution, projection, clusters, power, w)
         if adjustment.directions.accurate:
@@ -92,10 +96,12 @@ def cluster_sandwich(
 ) -> ClusterSandwich:
     """Return the sandwich whose adjustment is this power of each cluster's block."""
     nested = find_nested(solution.effects, clusters)
-    complete = power > 0 or _worth_warning_of(solution, nested)
-    basis = make_projection(solution.q, solution.effects if complete else None, nested)
-    # CR2 alone undoes the residuals' variance, which depends on the errors' working model.
-    w = solution.weights.working_variance if power == 0.5 else None
+    includes_effects = power > 0 or _worth_warning_of(solution, nested)
+    basis = make_projection(solution.q, solution.effects if includes_effects else None, nested)
+    w = solution.weights.working_variance if undoes_variance(power) else None
+    if w is not None:
+        # Their scale changes nothing, and this one keeps the blocks near I.
+        w = w / w.mean()
     adjustment = choose_adjustment(solution, basis, clusters, power, w)
     scores = adjustment.scores()
     with threads.serial_blas(scores.size * len(scores)):
@@ -106,7 +112,7 @@ def cluster_sandwich(
         scale,
         nested,
         basis,
-        complete,
+        includes_effects,
         adjustment,
         scores,
         meat,

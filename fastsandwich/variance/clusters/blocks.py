@@ -29,10 +29,10 @@ def _slots(nested: Nested, n_clusters: int) -> Codes:
     return slots
 
 
-def _sweep(cellwise: Matrix, cell_starts: Codes, dense: Matrix) -> None:
-    """Remove orthonormal cellwise columns from the dense ones, and then their rounding."""
+def _sweep(levelwise: Matrix, cell_starts: Codes, dense: Matrix) -> None:
+    """Remove orthonormal levelwise columns from the dense ones, and then their rounding."""
     for _ in range(2):
-        add_thin(Thin(dense[:0], cellwise, False), cell_starts, -1.0, dense, dense)
+        add_thin(Thin(dense[:0], levelwise, False), cell_starts, -1.0, dense, dense)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Assembler:
     @property
     def weighted(self) -> bool:
         """Whether the blocks depend on sampling weights."""
-        return self.covariance.swapped
+        return self.covariance.heteroskedastic
 
     @property
     def factor(self) -> Factor | None:
@@ -56,7 +56,7 @@ class Assembler:
         return projection.crossing
 
     @cached_property
-    def _own(self) -> list[tuple[Factor, Codes]]:
+    def _further_nested(self) -> list[tuple[Factor, Codes]]:
         """The further nested factors that the blocks need, each with its levels' slots."""
         further = self.covariance.projection.nested[1:] if self.weighted else ()
         return [(each.factor, _slots(each, self.clusters.count)) for each in further]
@@ -64,8 +64,10 @@ class Assembler:
     @cached_property
     def width(self) -> int:
         """The most dense columns that a block has."""
-        own = sum((int(slots.max()) + 1) * len(factor.terms) for factor, slots in self._own)
-        return self.covariance.width + 2 * own
+        slots_used = sum(
+            (int(slots.max()) + 1) * len(factor.terms) for factor, slots in self._further_nested
+        )
+        return self.covariance.width + 2 * slots_used
 
     def sorted_rows(self) -> Sorted:
         """Sort the rows by cluster, and within it by cell."""
@@ -105,10 +107,10 @@ class Assembler:
         enclosed = sizes == level_starts[levels + 1] - level_starts[levels]
         return columns * np.repeat(enclosed, sizes) if enclosed.any() else columns[:0]
 
-    def _own_dummies(self, rows: Codes) -> Matrix:
+    def _nested_dummies(self, rows: Codes) -> Matrix:
         """Return the further nested factors' dummies. The clusters share the columns."""
         parts = [np.empty((0, len(rows)))]
-        for factor, slots in self._own:
+        for factor, slots in self._further_nested:
             places = slots[factor.levels.codes[rows]]
             for values in factor.at(rows):
                 parts.append(np.zeros((places.max() + 1, len(rows))))
@@ -120,22 +122,24 @@ class Assembler:
         cell_starts = self._cell_starts(run)
         first_cells = np.searchsorted(cell_starts, run.starts)
         linking = self.covariance.at(run.rows)
-        cellwise, own = self._enclosed(run, cell_starts), self._own_dummies(run.rows)
+        levelwise = self._enclosed(run, cell_starts)
         if not self.weighted:
-            ones, nothing = np.ones(len(run.rows)), Thin(own, own, False)
-            null = Thin(own, cellwise, False)
+            # Without weights the nested effects commute with the block, and need no sweeping.
+            ones, no_columns = np.ones(len(run.rows)), np.empty((0, len(run.rows)))
+            nothing, null = Thin(no_columns, no_columns, False), Thin(no_columns, levelwise, False)
             return Blocks(first_cells, cell_starts, ones, ones, linking, nothing, null)
 
-        _sweep(cellwise, cell_starts, own)
-        orthonormalise(own, run.starts, 0.0, _REDUNDANT)
+        dummies = self._nested_dummies(run.rows)
+        _sweep(levelwise, cell_starts, dummies)
+        orthonormalise(dummies, run.starts, 0.0, _REDUNDANT)
         # On the scale of the data, the null space is W^(½) times what the nested effects span.
         w = self.covariance.variance[run.rows]
         root = np.sqrt(w)
-        null = Thin(own * root, cellwise * root, False)
-        orthonormalise(null.cellwise, cell_starts, 0.0, 0.0)
-        _sweep(null.cellwise, cell_starts, null.dense)
+        null = Thin(dummies * root, levelwise * root, False)
+        orthonormalise(null.levelwise, cell_starts, 0.0, 0.0)
+        _sweep(null.levelwise, cell_starts, null.dense)
         orthonormalise(null.dense, run.starts, 0.0, 0.0)
-        nested = Thin(own, cellwise, False)
+        nested = Thin(dummies, levelwise, False)
         return Blocks(first_cells, cell_starts, 1 / root, w, linking, nested, null)
 
 

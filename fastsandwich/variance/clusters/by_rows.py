@@ -67,9 +67,9 @@ def adjust_rows(
             apply_by_lanczos(blocks, large, weak.MOST_STEPS, False, power, least, vectors, done)
         lost = np.zeros((len(right), len(right)))
         for s in np.flatnonzero(~done):
-            own = slice(run.starts[s], run.starts[s + 1])
+            span = slice(run.starts[s], run.starts[s + 1])
             # Twice the level, so that no eigenvalue is left on the edge of it.
-            lost += adjust_weak(run.rows[own], 2 * least[s], vectors[:, own])
+            lost += adjust_weak(run.rows[span], 2 * least[s], vectors[:, span])
         if out is not None:
             scatter(vectors, run.rows, out)
         return lost
@@ -92,7 +92,7 @@ class RowAdjustment:
     @property
     def variance(self) -> Vector | None:
         """The sampling weights, scaled to a mean of one, if the blocks depend on them."""
-        return self.covariance.variance if self.covariance.swapped else None
+        return self.covariance.variance if self.covariance.heteroskedastic else None
 
     def scores(self) -> Matrix:
         """Return a_s'û_s for each regressor's loading, shape (k, G)."""
@@ -113,8 +113,8 @@ def cluster_scores(q: Matrix, residuals: Vector, clusters: Groups) -> Matrix:
 def row_adjustment(
     solution: Solution, projection: Projection, clusters: Groups, power: float, w: Vector | None
 ) -> RowAdjustment:
-    """Return the adjustment; `w` holds the sampling weights, where the block depends on them."""
-    covariance = residual_covariance(projection, None if w is None else w / w.mean())
+    """Return the adjustment, from each cluster's rows."""
+    covariance = residual_covariance(projection, w)
     q = projection.q
     out = np.empty_like(q) if power else None
     lost = adjust_rows(covariance, solution.residualise, clusters, power, q, out)

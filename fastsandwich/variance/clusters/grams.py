@@ -1,13 +1,12 @@
 """The adjustment of large clusters, from the cross products of their rows of the basis.
 
-For a block B_s = I + Y_s K Y_s' with a thin Y, B_s^(−p) Y_s = Y_s (I + K Γ_s)^(−p), where
-Γ_s = Y_s'Y_s. So a_s = Y_s d_s, and the small d_s is all that is kept.
-
-Without sampling weights Y = U and K = −I. With them, on the scale of the data,
-Y = [W^(−½)U, W^(½)U] and K = [[U'WU, −I], [−I, 0]].
+The block is B_s = I + Y_s C Y_s' for a thin Y, and Γ_s = Y_s'Y_s. Then a_s = Y_s d_s, and the small
+d_s is all that is kept. docs/derivation.md has Y, C and d_s.
 """
 
 from dataclasses import dataclass
+from functools import partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from fastsandwich import threads
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.estimation.effects.basis import FurtherBasis
+from fastsandwich.estimation.effects.factor import Term
 from fastsandwich.estimation.least_squares import Solution
 from fastsandwich.estimation.projection import Projection
 from fastsandwich.grams import group_grams
@@ -27,7 +27,7 @@ from fastsandwich.variance.sandwich import CANCELLED, SINGULAR, inverse_power
 class Grams(NamedTuple):
     """Each cluster's cross products."""
 
-    inner: Matrix  # Γ_s, shape (G, width, width)
+    gamma: Matrix  # Γ_s, shape (G, width, width)
     residuals: Matrix  # Y_s'û_s, shape (G, width)
 
 
@@ -43,26 +43,25 @@ def _further_grams_by_counts(
     They are H'(D_s'D_s − O_s'O_s)H and H'D_s'data_s, so D is never rows.
     """
     dummies = basis.further.dummies
-    own = np.zeros((clusters.count, dummies.size, dummies.size))
+    among = np.zeros((clusters.count, dummies.size, dummies.size))
     across = np.empty((clusters.count, dummies.size, len(data)))
 
-    def by_cluster(task: tuple[int, int]) -> None:
-        term, place = dummies.terms[task[0]], dummies.places[task[0]]
-        if task[1] < len(data):
-            sums = pair_sums(clusters, data[task[1]], term.levels, term.values, dense=True)
-            across[:, place, task[1]] = sums * term.scales
-            return
-        other, other_place = dummies.terms[task[1] - len(data)], dummies.places[task[1] - len(data)]
-        own[:, place, other_place] = term.crossed_within(other, clusters)
+    terms = list(zip(dummies.terms, dummies.places, strict=True))
 
-    tasks = [
-        (i, j) for i in range(len(dummies.terms)) for j in range(len(data) + len(dummies.terms))
-    ]
-    threads.run(by_cluster, tasks, "columns")
+    def with_data(term: Term, place: slice, j: int) -> None:
+        sums = pair_sums(clusters, data[j], term.levels, term.values, dense=True)
+        across[:, place, j] = sums * term.scales
+
+    def with_term(term: Term, place: slice, other: Term, other_place: slice) -> None:
+        among[:, place, other_place] = term.crossed_within(other, clusters)
+
+    tasks = [partial(with_data, *each, j) for each in terms for j in range(len(data))]
+    tasks += [partial(with_term, *each, *other) for each in terms for other in terms]
+    threads.run(call, tasks, "columns")
     level_homes = Groups(np.tile(homes, len(basis.largest.terms)), clusters.count)
-    own -= basis.further.schur.overlap_grams(level_homes)
+    among -= basis.further.schur.overlap_grams(level_homes)
     whitener = basis.whitener
-    return whitener.T @ own @ whitener, whitener.T @ across
+    return whitener.T @ among @ whitener, whitener.T @ across
 
 
 def by_counts(projection: Projection) -> bool:
@@ -80,13 +79,13 @@ def plain_grams(solution: Solution, projection: Projection, clusters: Groups) ->
             return np.vstack([projection.at(rows), solution.residuals[rows]])
 
         return _split(group_grams(columns, width + 1, clusters))
-    own = group_grams(solution.data, k + 1, clusters)
+    of_q = _split(group_grams(solution.data, k + 1, clusters))
     if projection.further is None:
-        return _split(own)
+        return of_q
     homes = projection.nested[0].homes
     further, across = _further_grams_by_counts(projection.further, homes, clusters, solution.data)
-    inner = np.block([[own[:, :k, :k], across[..., :k].mT], [across[..., :k], further]])
-    return Grams(inner, np.hstack([own[:, :k, k], across[..., k]]))
+    gamma = np.block([[of_q.gamma, across[..., :k].mT], [across[..., :k], further]])
+    return Grams(gamma, np.hstack([of_q.residuals, across[..., k]]))
 
 
 def sampling_grams(solution: Solution, clusters: Groups, w: Vector) -> Grams:
@@ -114,7 +113,7 @@ class Directions(NamedTuple):
 
 
 def _by_series(deficits: Matrix, power: float, start: Matrix) -> tuple[Matrix, Mask]:
-    """Return (I − X_s)^(−power) applied to the rows of `start`, and which X_s were too large."""
+    """Return (I − Δ_s)^(−power) applied to the rows of `start`, and which Δ_s were too large."""
     d = np.repeat(start[None], len(deficits), axis=0)
     done = np.empty(len(deficits), dtype=bool)
     deficits = np.ascontiguousarray(deficits)
@@ -131,6 +130,7 @@ def _by_series(deficits: Matrix, power: float, start: Matrix) -> tuple[Matrix, M
 
 def _eigh(matrices: Matrix) -> tuple[Matrix, Matrix]:
     """Return the eigenvalues and eigenvectors of each matrix, on all the threads."""
+    # At some ten operations for each size³, a task is then two million, which is worth a thread.
     spans = threads.spans(len(matrices), 1 + 200_000 // matrices.shape[1] ** 3)
     parts = threads.run(lambda span: np.linalg.eigh(matrices[slice(*span)]), spans, "clusters")
     values, vectors = zip(*parts, strict=True)
@@ -142,47 +142,55 @@ def _lost(gaps: Matrix, vectors: Matrix, k: int) -> Matrix:
     return singular.T @ singular
 
 
-def plain_directions(inner: Matrix, power: float, k: int) -> Directions:
+def plain_directions(gamma: Matrix, power: float, k: int) -> Directions:
     """Return d_s = (I − Γ_s)^(−power) l."""
-    d, heavy = _by_series(inner, power, np.eye(k, inner.shape[1]))
+    d, far = _by_series(gamma, power, np.eye(k, gamma.shape[1]))
     if power == 0:
         # The eigenvalues would serve just to find a 1, which a norm below 1 rules out.
-        heavy &= np.einsum("sij,sij->s", inner, inner) > 0.99
-    if not heavy.any():
+        far &= np.einsum("sij,sij->s", gamma, gamma) > 0.99
+    if not far.any():
         return Directions(d, np.zeros((k, k)), True)
-    values, vectors = _eigh(inner[heavy])
+    values, vectors = _eigh(gamma[far])
     gaps = 1 - values
-    d[heavy] = vectors[:, :k] * inverse_power(gaps, power)[:, None] @ vectors.mT
+    d[far] = vectors[:, :k] * inverse_power(gaps, power)[:, None] @ vectors.mT
     accurate = power == 0 or not np.any((gaps >= SINGULAR) & (gaps < CANCELLED))
     return Directions(d, _lost(gaps, vectors, k), accurate)
 
 
-def sampling_directions(inner: Matrix, k: int) -> Directions:
-    """Return d_s = (I + KΓ_s)^(−½) [0; l], the singular directions left out."""
-    identity = np.eye(k)
-    middle = np.block([[inner[:, k:, k:].sum(axis=0), -identity], [-identity, 0 * identity]])
-    start = np.eye(k, 2 * k, k)
-    d, heavy = _by_series(-middle @ inner, 0.5, start)
-    if not heavy.any():
-        return Directions(d, np.zeros((k, k)), True)
-    inner = inner[heavy]
-    leverages, axes = _eigh(inner[:, :k, k:])
-    # With Γ = R'R, the block acts on the span of Y as I + RKR' does.
-    squares, turn = _eigh(inner)
+def _sampling_by_eigenvalues(gamma: Matrix, middle: Matrix, start: Matrix) -> Directions:
+    """Return `sampling_directions` for blocks that are far from I."""
+    k = len(start)
+    leverages, axes = _eigh(gamma[:, :k, k:])  # of U_s'U_s
+    # With Γ = R'R, the block acts on the span of Y as I + RCR' does.
+    squares, turn = _eigh(gamma)
     root = np.sqrt(np.maximum(squares, 0.0))[..., None] * turn.mT
     values, vectors = _eigh(np.eye(2 * k) + root @ middle @ root.mT)
+
     # B_s has as many zeros as I − P_ss, whose own are easier to tell from small eigenvalues.
     n_singular = np.count_nonzero(1 - leverages < SINGULAR, axis=1)
     regular = np.arange(2 * k) >= n_singular[:, None]
     sizes = 1 + squares[:, -1:] * np.linalg.norm(middle, 2)
-    if np.any(regular & (values < CANCELLED * sizes)):
-        return Directions(d, np.zeros((k, k)), False)
-    # f(I + YKY')Y = Y(I + KR'g(RKR')R) for g(x) = (f(1 + x) − 1)/x, and f(0) = 0 makes g(−1) = 1.
-    roots = np.sqrt(np.where(regular, values, 1.0))
+    accurate = not np.any(regular & (values < CANCELLED * sizes))
+
+    # g(λ − 1) = (λ^(−½) − 1)/(λ − 1), and leaving a zero eigenvalue out makes g(−1) = 1.
+    roots = np.sqrt(np.where(regular & (values > 0), values, 1.0))
     g = np.where(regular, -1 / (roots * (1 + roots)), 1.0)
     turned = root.mT @ vectors
-    d[heavy] = start + start @ turned * g[:, None] @ turned.mT @ middle
-    return Directions(d, _lost(1 - leverages, axes, k), True)
+    correction = turned * g[:, None] @ turned.mT  # R' g(RCR') R
+    return Directions(start + start @ correction @ middle, _lost(1 - leverages, axes, k), accurate)
+
+
+def sampling_directions(gamma: Matrix, k: int) -> Directions:
+    """Return d_s = (I + CΓ_s)^(−½) [0; l], the singular directions left out."""
+    uwu, identity = gamma[:, k:, k:].sum(axis=0), np.eye(k)
+    middle = np.block([[uwu, -identity], [-identity, np.zeros((k, k))]])
+    start = np.eye(k, 2 * k, k)
+    d, far = _by_series(-middle @ gamma, 0.5, start)
+    if not far.any():
+        return Directions(d, np.zeros((k, k)), True)
+    of_far = _sampling_by_eigenvalues(gamma[far], middle, start)
+    d[far] = of_far.d
+    return of_far._replace(d=d)
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,8 +216,9 @@ class GramAdjustment:
         """Return a for each contrast."""
         if self.variance is None:
             return self._spread(loadings @ self.directions.d)
-        light, heavy = np.split(loadings @ self.directions.d, 2, axis=2)
-        return self._spread(light) / self.variance + self._spread(heavy)
+        # a = W^(−½) Y d, for Y = [W^(−½)U, W^(½)U].
+        first, second = np.split(loadings @ self.directions.d, 2, axis=2)
+        return self._spread(first) / self.variance + self._spread(second)
 
     def _spread(self, d: Matrix) -> Matrix:
         by_contrast = np.ascontiguousarray(d.swapaxes(0, 1))
@@ -225,14 +234,14 @@ class GramAdjustment:
 def gram_adjustment(
     solution: Solution, projection: Projection, clusters: Groups, power: float, w: Vector | None
 ) -> GramAdjustment:
-    """Return the adjustment; `w` holds the sampling weights, where the block depends on them."""
+    """Return the adjustment, from each cluster's cross products."""
     k = len(solution.q)
+    # An eigendecomposition takes some ten operations for each width³.
     with threads.serial_blas(projection.width**3 * 10):
         if w is None:
             grams = plain_grams(solution, projection, clusters)
-            directions = plain_directions(grams.inner, power, k)
+            directions = plain_directions(grams.gamma, power, k)
         else:
-            w = w / w.mean()
             grams = sampling_grams(solution, clusters, w)
-            directions = sampling_directions(grams.inner, k)
+            directions = sampling_directions(grams.gamma, k)
     return GramAdjustment(projection, clusters, w, grams, directions)

@@ -1,8 +1,8 @@
 """A cluster whose block has eigenvalues near zero: it fits some direction exactly, or nearly so.
 
 The block is a difference of terms far larger than those eigenvalues, so it gives their directions
-but not their digits. A direction y has the eigenvalue |M'y|², where M makes the cluster's
-residuals from all the errors, and that sum of squares is taken from the rows.
+but not their digits. A direction y's eigenvalue is the variance of y'û_s, which is the sum of
+squares |Ω^(½)(I − P)y|², and that is taken from the rows.
 """
 
 from collections.abc import Callable
@@ -100,7 +100,7 @@ class WeakCluster:
     root: Vector  # W^(½), on all the rows
 
     def _solve_rest(self, weak: Weak, power: float, right: Matrix) -> Matrix:
-        """Return what `apply_powers` gives, for the block without its weak directions."""
+        """Return the adjusted rows of `right`, for the block without its weak directions."""
         rest = _deflated(self.block, weak.directions)
         out, done = np.array(right, order="C"), np.zeros(1, dtype=bool)
         # Only a zero is too small now: all that is left is above the level that made it weak.
@@ -120,29 +120,29 @@ class WeakCluster:
         """Return an orthonormal basis, among the scaled rows, of those that P_ss leaves whole."""
         block = self.block
         scaled = _orthonormal(_remove(block.nested, block, directions * block.unscale))
-        dense, cellwise, swapped = block.linking
+        dense, levelwise, swapped = block.linking
         if swapped:
-            dense, cellwise = np.split(dense, 2)[0], np.split(cellwise, 2)[0]
+            dense, levelwise = np.split(dense, 2)[0], np.split(levelwise, 2)[0]
         left = scaled.copy()
-        kernels.add_thin(Thin(dense, cellwise, False), block.cell_starts, -1.0, scaled, left)
+        kernels.add_thin(Thin(dense, levelwise, False), block.cell_starts, -1.0, scaled, left)
         gaps, turn = np.linalg.eigh(left @ scaled.T)
         return np.asarray(turn.T[gaps < SINGULAR] @ scaled)
 
     def _from_all_errors(self, direction: Vector) -> Vector:
-        """Return M'y: how the residuals' combination y depends on each error."""
+        """Return Ω^(½)(I − P)y: how the residuals' combination y depends on each error."""
         whole = np.zeros(len(self.root))
         whole[self.rows] = direction * self.block.unscale
         return self.residualise(whole) * self.root
 
     def _sharpened(self, weak: Weak) -> Weak:
-        """Return the directions after one Newton step, with B y = M M'y taken from the rows."""
+        """Return the directions after one Newton step, with B y taken from the rows."""
         images = np.array(
             [
                 self.residualise(self._from_all_errors(y) * self.root)[self.rows]
                 for y in weak.directions
             ]
         )
-        # B y is D times these, and `_solve_rest` takes D r for r, and gives D B⁻¹r.
+        # B y is W^(−½) times these, and `_solve_rest` takes W^(−½)r for r, and gives W^(−½)B⁻¹r.
         unscale = self.block.unscale
         steps = self._solve_rest(weak, 1.0, images * unscale**2) / unscale
         steps = _remove(_deflated(self.block, weak.directions).null, self.block, steps)
