@@ -1,6 +1,7 @@
 """Work beyond a limit is refused at once, and the docs state each limit."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -62,7 +63,10 @@ for cure, (small, large) in CASES.items():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the memory with RLIMIT_AS")
 def test_large_work_is_refused_within_two_seconds_and_eight_gigabytes():
-    lines = subprocess.check_output([sys.executable, "-c", SCRIPT], text=True).splitlines()
+    # BLAS's idle threads spin, which would count as processor time.
+    settings = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    output = subprocess.check_output([sys.executable, "-c", SCRIPT], text=True, env=settings)
+    lines = output.splitlines()
     assert len(lines) == 4
     for cure, message, seconds in map(json.loads, lines):
         assert "beyond the limit" in message

@@ -19,9 +19,10 @@ def _unnested_parameters(solution: Solution, clusterings: Sequence[Groups]) -> i
     if solution.effects is None:
         return solution.rank
     given = solution.effects.given
-    k = len(solution.q) + int(any(absorbed.intercepts for absorbed in given))
-    for levels, intercepts, slopes in given:
-        k += levels.count * len(slopes)
+    k = len(solution.q) + solution.effects.n_slopes
+    if any(absorbed.intercepts for absorbed in given):
+        k += 1
+    for levels, intercepts, _ in given:
         if intercepts and all(levels.homes(clusters) is None for clusters in clusterings):
             k += levels.count - 1
     return min(k, solution.nobs - 1)

@@ -65,6 +65,12 @@ class Effects:
         return self.largest.rank + (self.further.rank if self.further else 0)
 
     @property
+    def n_slopes(self) -> int:
+        """The number of slopes that their levels' rows identify."""
+        terms = self.largest.terms + (self.further.dummies.terms if self.further else ())
+        return sum(int(np.count_nonzero(term.scales)) for term in terms if not term.intercepts)
+
+    @property
     def precision(self) -> float:
         """What may be left of a column that they span, as a share of its length."""
         # A mean and a subtraction for each term, each rounded, over a few rounds.
@@ -106,7 +112,8 @@ class Effects:
                 return Lengths(before, length)
         raise FastSandwichError(
             "The absorbed effects cannot be removed accurately: the weights are too unequal for "
-            "how weakly the factors are connected. Trim the extreme weights."
+            "how weakly the factors are connected. Trim the extreme weights; or, with absorbed "
+            "slopes, centre their variables."
         )
 
     def remove_from(self, columns: Matrix, thoroughly: bool = False) -> list[Lengths]:
@@ -119,9 +126,9 @@ class Effects:
             )
 
 
-def _spans(outer: Absorbed, inner: Absorbed) -> bool:
-    """Return whether `inner` adds nothing, as each of its levels is a union of the other's."""
-    return outer.intercepts and inner.plain and outer.levels.homes(inner.levels) is not None
+def _spans_dummies(outer: Absorbed, inner: Absorbed) -> bool:
+    """Return whether each of `inner`'s levels is a union of levels with an intercept in `outer`."""
+    return outer.intercepts and outer.levels.homes(inner.levels) is not None
 
 
 def _distinct(given: Sequence[Absorbed]) -> list[Absorbed]:
@@ -136,8 +143,16 @@ def _distinct(given: Sequence[Absorbed]) -> list[Absorbed]:
                 break
         else:
             merged.append(absorbed)
+    for i, absorbed in enumerate(merged):
+        # Intercepts that are spanned already change nothing, but centre the slope variables.
+        if not absorbed.intercepts and any(_spans_dummies(other, absorbed) for other in merged):
+            merged[i] = absorbed._replace(intercepts=True)
     merged.sort(key=lambda absorbed: -absorbed.size)
-    return [a for i, a in enumerate(merged) if not any(_spans(e, a) for e in merged[:i])]
+    return [
+        absorbed
+        for i, absorbed in enumerate(merged)
+        if not (absorbed.plain and any(_spans_dummies(other, absorbed) for other in merged[:i]))
+    ]
 
 
 def make_effects(given: Sequence[Absorbed], weights: Weights) -> Effects:

@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastsandwich.arrays import ONE, Codes, Matrix, Vector
-from fastsandwich.groups import Groups, Sorted, fits_dense, gather, numbered, pair_sums
-from fastsandwich.kernels.levels import fill_entries, orthonormalise, scale_table, subtract_levels
+from fastsandwich.groups import Groups, Sorted, fits_dense, numbered, pair_sums
+from fastsandwich.kernels.levels import fill_entries, scale_table, subtract_levels
 
 # A level has no slope of its own once this share of the variable's length is all that its
-# intercept and earlier slopes leave. Rounding leaves 1e-16, and the square of a raw year 1e-7.
+# intercept and earlier slopes leave. Rounding leaves 1e-16, and the cube of a raw year 1e-9.
 _NO_SLOPE = 1e-12
+# ... or this share of what the intercept alone leaves. An earlier variable whose mean is 1e7 times
+# its spread leaves that much rounding in a copy of itself, and the cube of a raw year is at 1e-7.
+_REPEATED_SLOPE = 1e-9
 
 
 class Absorbed(NamedTuple):
@@ -155,28 +158,41 @@ def unit_term(levels: Groups, values: Vector, intercepts: bool = False) -> Term:
     return Term(levels, values, scales, intercepts)
 
 
-def _net_slopes(absorbed: Absorbed, constant: Vector) -> Matrix:
-    """Return the scaled slope variables, each less its fit on the earlier terms of its level."""
-    variables = [ONE, *absorbed.slopes] if absorbed.intercepts else absorbed.slopes
-    order, starts = absorbed.levels.sorted()
-    columns = np.empty((len(variables), len(order)))
-    for column, variable in zip(columns, variables, strict=True):
+def _sweep(terms: Sequence[Term], v: Vector) -> None:
+    """Overwrite v with its residual on orthonormal terms. A second round removes the rounding."""
+    for term in (*terms, *terms):
+        term.subtract(term.sums(v), v)
+
+
+def _slope_terms(absorbed: Absorbed) -> list[Term]:
+    """Return the slopes without weights, each less its fit on the earlier terms of its level.
+
+    Weights would round a variable before its mean is taken out, and so make up a slope.
+    """
+    levels, terms = absorbed.levels, list[Term]()
+    intercepts = [unit_term(levels, ONE)] if absorbed.intercepts else []
+    for variable in absorbed.slopes:
         # Dividing by a power of two near the largest entry keeps squares in range, and is exact.
-        exponent = np.frexp(np.abs(variable).max())[1]
-        column[:] = np.ldexp(variable, -exponent) * constant
-    by_level = gather(columns, order)
-    orthonormalise(by_level, starts, _NO_SLOPE, 0.0)
-    columns[:, order] = by_level
-    return columns[-len(absorbed.slopes) :]
+        v = np.ldexp(variable, -np.frexp(np.abs(variable).max())[1])
+        least = _NO_SLOPE**2 * levels.total(v, v)
+        _sweep(intercepts, v)
+        if terms:
+            least = np.maximum(least, _REPEATED_SLOPE**2 * levels.total(v, v))
+            _sweep([*terms, *intercepts], v)
+        v *= (levels.total(v, v) > least)[levels.codes]
+        terms.append(unit_term(levels, v))
+    return terms
 
 
 def make_factor(absorbed: Absorbed, constant: Vector) -> Factor:
     """Return the factor's columns on rows that are scaled as `constant` is."""
-    terms = []
-    if absorbed.intercepts:
-        terms.append(unit_term(absorbed.levels, constant, intercepts=True))
-    if absorbed.slopes:
-        terms += [unit_term(absorbed.levels, slope) for slope in _net_slopes(absorbed, constant)]
+    terms = [unit_term(absorbed.levels, constant, intercepts=True)] if absorbed.intercepts else []
+    for slope in _slope_terms(absorbed) if absorbed.slopes else ():
+        if len(constant) > 1:
+            v = slope.values * constant
+            _sweep(terms, v)
+            slope = unit_term(absorbed.levels, v)
+        terms.append(slope)
     return Factor(tuple(terms))
 
 

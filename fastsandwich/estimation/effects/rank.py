@@ -4,10 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastsandwich.arrays import ONE
-from fastsandwich.errors import warn
-from fastsandwich.estimation.effects.factor import Absorbed, make_factor, side_by_side
+from fastsandwich.arrays import ONE, Matrix
+from fastsandwich.errors import FastSandwichError, warn
+from fastsandwich.estimation.effects.factor import (
+    Absorbed,
+    Dummies,
+    Factor,
+    make_factor,
+    side_by_side,
+)
 from fastsandwich.estimation.effects.schur import Schur, make_schur
+from fastsandwich.estimation.factorise import COLLINEAR_TOL
 from fastsandwich.groups import connected_sets
 
 # Up to this many further columns, S's eigenvalues take a few seconds at most.
@@ -28,6 +35,26 @@ def _counted_in_pairs(largest: Absorbed, further: Sequence[Absorbed]) -> int:
     return rank
 
 
+def _unweighted(largest: Absorbed, further: Sequence[Absorbed]) -> tuple[Factor, Dummies]:
+    return make_factor(largest, ONE), side_by_side([make_factor(each, ONE) for each in further])
+
+
+def _check_redundant(largest: Factor, further: Dummies, directions: Matrix) -> None:
+    """Raise unless the rows agree that F spans these combinations of the further columns.
+
+    S has the squares of what F leaves, and so cannot tell a little from nothing.
+    """
+    mixture = directions @ np.random.default_rng(0).choice([-1.0, 1.0], directions.shape[1])
+    v = np.zeros(len(largest.levels.codes))
+    further.subtract(mixture, v)
+    if largest.subtract(largest.sums(v), v) > COLLINEAR_TOL**2:
+        raise FastSandwichError(
+            "An absorbed slope is nearly, but not exactly, a combination of the other absorbed "
+            "effects, and cannot be separated from them accurately. Centre its variable before "
+            "taking any power of it, or write the slope as a regressor, as in C(g):t."
+        )
+
+
 def further_rank(largest: Absorbed, further: Sequence[Absorbed], unweighted: Schur | None) -> int:
     """Return the rank of S. `unweighted` is S, if the fit's own is without weights."""
     if largest.plain and len(further) == 1 and further[0].plain:
@@ -38,8 +65,10 @@ def further_rank(largest: Absorbed, further: Sequence[Absorbed], unweighted: Sch
             "counted in pairs. k may be slightly too high, which errs toward wider intervals."
         )
         return _counted_in_pairs(largest, further)
-    if unweighted is None:
-        # Unequal weights would bring true eigenvalues down among the zeros.
-        dummies = side_by_side([make_factor(absorbed, ONE) for absorbed in further])
-        unweighted = make_schur(make_factor(largest, ONE), dummies)
-    return int(np.count_nonzero(np.linalg.eigvalsh(unweighted.matrix()) > _REDUNDANT))
+    if all(absorbed.plain for absorbed in (largest, *further)):
+        schur = unweighted or make_schur(*_unweighted(largest, further))
+        return int(np.count_nonzero(np.linalg.eigvalsh(schur.matrix()) > _REDUNDANT))
+    factor, dummies = _unweighted(largest, further)
+    values, vectors = np.linalg.eigh((unweighted or make_schur(factor, dummies)).matrix())
+    _check_redundant(factor, dummies, vectors[:, values <= _REDUNDANT])
+    return int(np.count_nonzero(values > _REDUNDANT))

@@ -1,0 +1,52 @@
+"""Absorbed slopes on variables with a large mean, redundant ones, and ones without rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import fastsandwich as fs
+
+
+@pytest.fixture(scope="module")
+def panel():
+    rng = np.random.default_rng(0)
+    firm, t = np.divmod(np.arange(1800), 6)
+    d = pd.DataFrame({"firm": firm, "t": t, "state": firm % 10, "county": firm % 250})
+    d["year"], d["month"], d["day"] = 2001 + t, 202_001 + t, 20_200_101 + t
+    d["tenure"] = t + rng.integers(40, size=300)[firm]
+    d["x"] = rng.normal(size=1800) + rng.normal(size=10)[d.state] * t
+    d["y"] = rng.normal(size=1800) + rng.normal(size=10)[d.state] * t
+    return d.assign(w=rng.uniform(0.5, 2, 1800), wide=10 ** rng.uniform(-3, 3, 1800))
+
+
+@pytest.mark.parametrize("weights", [None, "w", "wide"])
+@pytest.mark.parametrize(
+    ("raw", "centred"),
+    [
+        ("firm + state[[month]]", "firm + state[t]"),
+        ("firm + county[[day]]", "firm + county[t]"),
+        ("firm + state[[year, I(year^2)]]", "firm + state[t, I(t^2)]"),
+        ("firm[month, tenure]", "firm[t]"),
+        ("firm[I(month / 12), tenure]", "firm[t]"),
+        ("firm[year, I(year^2), I(t^2)]", "firm[t, I(t^2)]"),
+        ("firm[month, I(month^2)]", "firm[t, I(t^2)]"),
+        ("firm[year, I(year^2), I(year^3)]", "firm[t, I(t^2), I(t^3)]"),
+    ],
+)
+def test_a_variables_origin_changes_nothing(panel, raw, centred, weights):
+    a, b = (fs.fit(f"y ~ x | {effects}", panel, weights=weights) for effects in (raw, centred))
+    assert a.df_resid == b.df_resid
+    assert_allclose([a.coef, a.se, a.dof], [b.coef, b.se, b.dof], rtol=1e-8)
+
+
+def test_a_slope_that_is_nearly_redundant_is_refused(panel):
+    with pytest.raises(fs.FastSandwichError, match="Centre its variable"):
+        fs.fit("y ~ x | firm[month] + state[[I(month^2)]]", panel)
+
+
+def test_crv1_counts_no_slope_for_a_unit_of_one_row(panel):
+    d = panel[(panel.firm < 60) | (panel.t == 0)]
+    # The firms cross these clusters, so CRV1 counts all that CR1S does.
+    fit = fs.fit("y ~ x | firm[year]", d, cluster="t", vcov="CRV1")
+    assert_allclose(fit.se, fit.using(vcov="CR1S").se, rtol=1e-12)
