@@ -155,19 +155,6 @@ class Case:
         ]
         return 1e-10 + 30 * EPS * sum(magnifications)
 
-    def fit_misses(self):
-        """Whether the fit's own t or residuals are off, before anything is resampled."""
-        fit = self.fit()
-        if abs(fit.tstat["x"] / self.t - 1) > self.tolerance:
-            return True
-        if len(self.residuals) != len(self.data):
-            return False
-        misses = np.abs(fit.residuals * np.sqrt(self.data.w) - self.residuals)
-        gaps = np.maximum(self.loop.M.diagonal().astype(float), SMALLEST_GAP)
-        sizes = np.maximum(np.abs(self.residuals), 0.1 * fit.sigma * np.sqrt(gaps))
-        # F is quadratic in the residuals, which doubles their error.
-        return (2 * misses > self.tolerance * sizes).any()
-
     def assert_draws(self, found, expected):
         finite = np.isfinite(expected.values)
         np.testing.assert_array_equal(found[~finite], expected.values[~finite])
@@ -188,17 +175,9 @@ def make_case(number):
 
 
 @pytest.fixture(scope="module", params=DESIGNS)
-def design(request):
+def case(request):
     with decimal.localcontext(DIGITS):
         yield make_case(request.param)
-
-
-@pytest.fixture
-def case(design, request):
-    if design.recipe.slope > 1 and design.fit_misses():
-        reason = "the fit leaves an error of eps |y| in the small residual of a high-leverage row"
-        request.applymarker(pytest.mark.xfail(strict=False, reason=reason))
-    return design
 
 
 def p_range(draws, observed, alternative, margin):

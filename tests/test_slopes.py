@@ -20,6 +20,7 @@ def panel():
     return d.assign(w=rng.uniform(0.5, 2, 1800), wide=10 ** rng.uniform(-3, 3, 1800))
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("weights", [None, "w", "wide"])
 @pytest.mark.parametrize(
     ("raw", "centred"),
@@ -28,8 +29,6 @@ def panel():
         ("firm + county[[day]]", "firm + county[t]"),
         ("firm + state[[year, I(year^2)]]", "firm + state[t, I(t^2)]"),
         ("firm[month, tenure]", "firm[t]"),
-        ("firm[I(month / 12), tenure]", "firm[t]"),
-        ("firm[year, I(year^2), I(t^2)]", "firm[t, I(t^2)]"),
         ("firm[month, I(month^2)]", "firm[t, I(t^2)]"),
         ("firm[year, I(year^2), I(year^3)]", "firm[t, I(t^2), I(t^3)]"),
     ],
@@ -38,6 +37,20 @@ def test_a_variables_origin_changes_nothing(panel, raw, centred, weights):
     a, b = (fs.fit(f"y ~ x | {effects}", panel, weights=weights) for effects in (raw, centred))
     assert a.df_resid == b.df_resid
     assert_allclose([a.coef, a.se, a.dof], [b.coef, b.se, b.dof], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("raw", "kept"),
+    [
+        ("firm[I(month / 12), tenure]", "firm[t]"),
+        ("firm[year, I(year^2), I(t^2)]", "firm[t, I(t^2)]"),
+        ("firm[year, I(year^2), I(year^3), I(year^4)]", "firm[t, I(t^2), I(t^3)]"),
+    ],
+)
+def test_a_slope_within_rounding_of_the_earlier_ones_is_left_out_with_a_warning(panel, raw, kept):
+    with pytest.warns(fs.FastSandwichWarning, match="slope was left out"):
+        fit = fs.fit(f"y ~ x | {raw}", panel, weights="w")
+    assert_allclose(fit.se, fs.fit(f"y ~ x | {kept}", panel, weights="w").se, rtol=1e-8)
 
 
 def test_a_slope_that_is_nearly_redundant_is_refused(panel):

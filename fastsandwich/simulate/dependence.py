@@ -122,7 +122,7 @@ def fit_shocks(
 
 
 def _fitted_part(sandwich: ClusterSandwich, v: Vector) -> Matrix:
-    """Return U_s'v_s for a basis U of the regressors and of the effects that link the clusters."""
+    """Return Z_s'v_s for a basis Z of the regressors and of the effects that link the clusters."""
     projection, clusters = sandwich.projection, sandwich.clusters
     factor = projection.crossing
     if factor and not limits.RESAMPLING_NUMBERS.allows(factor.size * clusters.count):

@@ -13,7 +13,7 @@ import numpy as np
 
 from fastsandwich import threads
 from fastsandwich.arrays import EPS, Matrix, Vector
-from fastsandwich.errors import FastSandwichError
+from fastsandwich.errors import FastSandwichError, warn
 from fastsandwich.estimation.effects.factor import (
     Absorbed,
     Dummies,
@@ -159,6 +159,11 @@ def make_effects(given: Sequence[Absorbed], weights: Weights) -> Effects:
     """Prepare to remove these effects from columns that are scaled by the weights."""
     distinct = _distinct(given)
     largest, *factors = threads.run(lambda each: make_factor(each, weights.constant), distinct)
+    if any(term.in_doubt for factor in (largest, *factors) for term in factor.terms):
+        warn(
+            "An absorbed slope was left out in some levels, as nearly collinear with the earlier "
+            "ones. If it is a power of a variable such as the year, centre that variable first."
+        )
     further = None
     if factors:
         dummies = side_by_side(factors)

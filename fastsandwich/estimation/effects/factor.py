@@ -17,6 +17,8 @@ _NO_SLOPE = 1e-12
 # ... or this share of what the intercept alone leaves. An earlier variable whose mean is 1e7 times
 # its spread leaves that much rounding in a copy of itself, and the cube of a raw year is at 1e-7.
 _REPEATED_SLOPE = 1e-9
+# A slope that is left out with more than this share of its length was not exactly redundant.
+_ROUNDING = 1e-14
 
 
 class Absorbed(NamedTuple):
@@ -44,6 +46,7 @@ class Term(NamedTuple):
     values: Vector
     scales: Vector  # these give each column the length one, or zero if the level has none
     intercepts: bool  # whether these are the levels' dummies, and not slopes
+    in_doubt: bool = False  # whether a level's slope was left out as nearly redundant
 
     def sums(self, v: Vector) -> Vector:
         """Return each column's product with v."""
@@ -174,13 +177,17 @@ def _slope_terms(absorbed: Absorbed) -> list[Term]:
     for variable in absorbed.slopes:
         # Dividing by a power of two near the largest entry keeps squares in range, and is exact.
         v = np.ldexp(variable, -np.frexp(np.abs(variable).max())[1])
-        least = _NO_SLOPE**2 * levels.total(v, v)
+        raw = levels.total(v, v)
+        least = _NO_SLOPE**2 * raw
         _sweep(intercepts, v)
         if terms:
             least = np.maximum(least, _REPEATED_SLOPE**2 * levels.total(v, v))
             _sweep([*terms, *intercepts], v)
-        v *= (levels.total(v, v) > least)[levels.codes]
-        terms.append(unit_term(levels, v))
+        left = levels.total(v, v)
+        kept = left > least
+        v *= kept[levels.codes]
+        in_doubt = bool(np.any(~kept & (left > _ROUNDING**2 * raw)))
+        terms.append(unit_term(levels, v)._replace(in_doubt=in_doubt))
     return terms
 
 
@@ -191,7 +198,7 @@ def make_factor(absorbed: Absorbed, constant: Vector) -> Factor:
         if len(constant) > 1:
             v = slope.values * constant
             _sweep(terms, v)
-            slope = unit_term(absorbed.levels, v)
+            slope = unit_term(absorbed.levels, v)._replace(in_doubt=slope.in_doubt)
         terms.append(slope)
     return Factor(tuple(terms))
 
