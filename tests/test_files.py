@@ -309,3 +309,21 @@ def test_archives_within_archives(tmp_path):
         content = gzip.compress(content)
     with pytest.raises(fs.FastSandwichError, match="Unpack"):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("holder", [pd.Index, np.array])
+def test_columns_in_an_array(tmp_path, holder):
+    assert_frame_equal(read(tmp_path, TEXT, columns=holder(["pay", "n"])), CLEAN[["pay", "n"]])
+
+
+def test_a_mark_matches_its_number_however_spelt(tmp_path):
+    found = read(tmp_path, "x;y;b\n-99,90;1E3;TRUE\n2,5;2;FALSE\n", na=["-99,9", "1e3", 0])
+    assert found.isna().to_numpy().tolist() == [[True, True, False], [False, False, False]]
+
+
+def test_nesting_in_a_logical_that_was_read_as_numbers_warns(tmp_path):
+    rows = "".join(f"{i**2 % 7},{i},{['TRUE', 'FALSE', 'NA'][i % 3]}\n" for i in range(30))
+    d = read(tmp_path, f"y,x,b\n{rows}")
+    with pytest.warns(fs.FastSandwichWarning, match=r"write C\(b\)"):
+        fs.fit("y ~ b/x", d)
+    assert len(fs.fit("y ~ C(b)/x", d).coef) == 4

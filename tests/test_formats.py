@@ -162,3 +162,13 @@ def test_a_missing_reader_gives_the_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(fs.FastSandwichError, match="pip install python-calamine"):
         fs.read_table(FILES / "pay.xls")
+
+
+def test_a_mark_matches_single_precision(tmp_path):
+    d = pd.DataFrame({"x": np.float32([-99.9, 1.5, 9999.99])})
+    d.to_stata(tmp_path / "d.dta", write_index=False)
+    d.to_parquet(tmp_path / "d.parquet")
+    d.astype("Float32").to_feather(tmp_path / "d.feather")
+    for path in tmp_path.iterdir():
+        found = fs.read_table(path, na=[-99.9, 9999.99, 1e300])
+        assert found.x.isna().tolist() == [True, False, True]

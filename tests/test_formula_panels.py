@@ -354,3 +354,65 @@ def test_the_command_line_has_the_keywords(d, tmp_path, capsys):
     flags = [f"--{name}={value}" for name, value in options.items()]
     assert main(["fit", "y ~ lag(x)", str(path), *flags]) == 0
     assert capsys.readouterr().out.strip() == str(fs.fit("y ~ lag(x)", d, **options)).strip()
+
+
+@pytest.mark.parametrize(
+    ("term", "in_r"),
+    [
+        ("np.where(x > lag(x), 1, 0)", "I(x > lag(x))"),
+        ("lag(np.where(x > 0, 1, 0))", "lag(x > 0)"),
+        ("diff(np.where(x > 0, 1, 0))", "diff(x > 0)"),
+        ("lag(x.between(0, 1), 1:2)", "lag(x >= 0 & x <= 1, 1:2)"),
+        ("I(np.exp(z) * lag(x > 0))", "I(exp(z) * lag(x > 0))"),
+        ("lead(np.where(lag(x, 2) > z, 1, 0))", "I(lag(x) > lead(z))"),
+        ("f(lag(x))", "lag(x > 0)"),
+    ],
+)
+def test_a_function_hides_no_missing_value_inside_or_beside_a_lag(d, term, in_r):
+    def f(values):
+        return np.where(values > 0, 1, 0)
+
+    d = d.assign(x=d.x.mask(d.n == 1))
+    r = fs.fit(f"y ~ {term}", d, **PANEL)
+    assert_same(r, fs.fit(f"y ~ {in_r}", d, **PANEL))
+    assert_allclose(r.predict(d.loc[r.fitted.index[:9]]), r.fitted.iloc[:9])
+
+
+def test_a_lag_of_the_callers_vector_needs_only_its_earlier_value(d):
+    d = d.assign(x=d.x.mask(d.n == 1))
+    own = d.x.sort_values()  # noqa: F841
+    r = fs.fit("y ~ lag(np.where(own > 0, 1, 0))", d, **PANEL)
+    assert_same(r, fs.fit("y ~ lag(x > 0)", d, **PANEL))
+
+
+MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep"]
+
+
+@pytest.mark.parametrize(
+    ("time", "retype"),
+    [
+        ("month", lambda new: new.month.cat.remove_unused_categories()),
+        ("month", lambda new: new.month.astype(str)),
+        ("month", lambda new: new.month.astype(str).astype("category")),
+        ("date", lambda new: new.date.astype(str)),
+        ("date", lambda new: new.date.dt.date),
+    ],
+)
+def test_new_rows_find_their_lags_whatever_holds_their_unit_and_time(d, time, retype):
+    d["month"] = pd.Categorical.from_codes(d.year - 2008, MONTHS)
+    d["date"], d["firm"] = pd.to_datetime(d.year.astype(str)), d.firm + 10**17
+    r = fs.fit("y ~ lag(x)", d, unit="firm", time=time)
+    new = d.loc[r.fitted.index[:4]].astype({"firm": np.uint64})
+    assert_allclose(r.predict(new.assign(**{time: retype})), r.fitted.iloc[:4])
+
+
+def test_a_new_period_needs_its_place_among_the_fitted_ones(d):
+    d["month"] = pd.Categorical.from_codes(d.year - 2008, MONTHS[:8])
+    r = fs.fit("y ~ lag(x)", d, unit="firm", time="month")
+    new = pd.DataFrame({"firm": [0], "month": pd.Categorical(["Sep"], MONTHS), "x": 0.0})
+    assert_allclose(r.predict(new), r.coef @ [1, d.x[7]])
+    with pytest.raises(fs.FastSandwichError, match="periods that the fit never saw"):
+        r.predict(new.assign(month="Sep"))
+    d["month"] = pd.to_datetime(d.year.astype(str))
+    with pytest.raises(fs.FastSandwichError, match="to_datetime"):
+        fs.fit("y ~ lag(x)", d, unit="firm", time="month").predict(new.assign(month="1/2/2016"))

@@ -154,3 +154,20 @@ def test_predict_refuses_a_term_that_would_be_learnt_again(right):
         with pytest.raises(fs.FastSandwichError, match="more than a row's own columns"):
             r.predict(rows)
     assert_allclose(r.predict(WHOLE).dropna(), r.fitted, atol=1e-10)
+
+
+@pytest.mark.parametrize("term", ["as.numeric(grade)", "I(grade > 'b')", "as.numeric(year)"])
+@pytest.mark.parametrize("retype", [lambda c: c.tolist(), lambda c: pd.Categorical(c.tolist())])
+def test_code_sees_the_fitted_categories_in_new_rows(term, retype):
+    d = WHOLE.assign(grade=pd.Categorical(WHOLE.s, list("cba"), ordered=True))
+    r, new = fs.fit(f"y ~ {term}", d), d[d.s != "c"]
+    new = new.assign(grade=retype(new.grade), year=retype(new.year))
+    assert_allclose(r.predict(new), r.fitted[new.index])
+
+
+def test_a_level_that_the_fit_never_saw_has_no_rank():
+    d = WHOLE.assign(grade=pd.Categorical(WHOLE.s, list("cba"), ordered=True))
+    r = fs.fit("y ~ I(grade == 'b')", d)
+    assert_allclose(r.predict({"grade": ["z", "b"]}), r.coef.cumsum())
+    with pytest.raises(fs.FastSandwichError, match="Cannot compute"):
+        fs.fit("y ~ I(grade > 'b')", d).predict({"grade": ["z", "b"]})

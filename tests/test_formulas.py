@@ -9,6 +9,7 @@ from pathlib import Path
 import formulaic
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
@@ -230,3 +231,39 @@ def test_any_string_gives_a_result_or_our_error(d):
             except fs.FastSandwichError:
                 continue
     assert results > 100
+
+
+@pytest.mark.parametrize(
+    ("held", "per_day"),
+    [
+        *((lambda t, u=unit: t.astype(f"datetime64[{u}]"), 1) for unit in ("s", "us", "ns")),
+        (lambda t: t.astype("date32[pyarrow]"), 1),
+        (lambda t: t - pd.Timestamp("1970-01-01"), 1),
+        (lambda t: t.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"), 86_400),
+    ],
+)
+def test_dates_as_numbers_are_rs(d, held, per_day):
+    d["day"], d["number"] = held(pd.to_datetime(d.patchy, unit="D")), d.patchy * per_day
+    assert_allclose(fs.fit("wage ~ as.numeric(day)", d).coef, fs.fit("wage ~ number", d).coef)
+
+
+def test_arrows_text_with_gaps_can_be_compared(d):
+    d["sector"] = d.sector.astype(object).where(d.patchy.notna())
+    arrow = d.astype({"sector": "string[pyarrow]"}), d.convert_dtypes(dtype_backend="pyarrow")
+    formula, subset = "wage ~ I(sector == 'other')", "sector != 'construction'"
+    for frame in arrow:
+        found, expected = (fs.fit(formula, each, subset=subset) for each in (frame, d))
+        assert_allclose(found.tidy(), expected.tidy())
+
+
+def test_in_within_a_lambda_is_pythons(d):
+    d = d.drop(columns="lambda")
+    expected = fs.fit("wage ~ I(sector == 'other')", d).coef
+    for test in ("v in ['other']", "'the' in v"):
+        assert_allclose(fs.fit(f"wage ~ sector.map(lambda v: {test})", d).coef, expected)
+
+
+def test_arrows_lists_are_refused(d):
+    d["tags"] = pd.arrays.ArrowExtensionArray(pa.array([[1, 2]] * len(d)))
+    with pytest.raises(fs.FastSandwichError, match="holds lists"):
+        fs.fit("wage ~ tags", d)

@@ -182,6 +182,9 @@ def test_ordered_categories_that_differ_between_files(d, tmp_path, capsys):
         ordered = pd.Categorical(part.g, part.g.unique()[::-1], ordered=True)
         part.assign(g=ordered).to_parquet(tmp_path / f"{i}.parquet")
     assert_folder_agrees(capsys, tmp_path, d, [*USES, ("y ~ x + g", None)])
+    for formula, cluster in USES:
+        found = fs.fit(formula, dd.read_parquet(tmp_path), cluster=cluster)
+        assert_allclose(found.tidy(), fs.fit(formula, d, cluster=cluster).tidy(), rtol=1e-8)
 
 
 def test_a_folder_keeps_the_order_that_its_files_share(d, tmp_path, capsys):

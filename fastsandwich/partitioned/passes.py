@@ -76,7 +76,12 @@ def reduce_partitions(frame: Any, work: Callable[[pd.DataFrame], Any], merge: Me
     boxes = frame.map_partitions(
         _leaf, shipped(work), meta=(None, object), enforce_metadata=False, clear_divisions=True
     )
-    level = leaves = boxes.to_delayed()
+    if any(getattr(dtype, "ordered", False) for dtype in frame.dtypes):
+        # Dask's optimiser joins small files, and refuses to join ordered categories that differ.
+        leaves = boxes.simplify().to_delayed(optimize_graph=False)
+    else:
+        leaves = boxes.to_delayed()
+    level = leaves
     while level is leaves or len(level) > 1:
         groups = [level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN)]
         level = [dask.delayed(_branch)(merge, *group) for group in groups]

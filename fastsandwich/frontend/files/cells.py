@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import reduce
 from itertools import chain
 from typing import Any
@@ -19,6 +20,7 @@ from fastsandwich.frontend.frames.dtypes import FLOAT_LIMIT, is_number, plain
 
 _BLANKS = " \t\r\n\u200b\ufeff"
 _OTHER_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
+_PLAIN_NUMBER = re.compile(r"[-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]{1,3})?")
 _TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 
 
@@ -150,13 +152,21 @@ def interpret(cells: Cells, decimal: str, request: Request) -> pd.Series:
     return pd.Series(distinct.array.take(cells.codes), dtype=distinct.dtype, copy=False)
 
 
-def without_marks(column: pd.Series, request: Request) -> pd.Series:
+def _numeric_marks(marks: Iterable[str], column: pd.Series, decimal: str) -> list[Any]:
+    """Return the marks that are numbers as the column would hold them: a float32 lacks −99.9."""
+    spelt = (mark.replace(decimal, ".") for mark in marks)
+    numbers = [Decimal(mark) for mark in spelt if _PLAIN_NUMBER.fullmatch(mark)]
+    if column.dtype.kind != "f":
+        return [int(number) for number in numbers if number == number.to_integral_value()]
+    with np.errstate(over="ignore"):
+        return list(np.array(numbers, dtype=f"f{column.dtype.itemsize}"))
+
+
+def without_marks(column: pd.Series, request: Request, decimal: str = ".") -> pd.Series:
     """Return the column with the values that `na` names, such as −99, made missing."""
-    if not request.na:
+    if not request.na or column.dtype.kind == "b":
         return column
-    marks: Any = list(request.na)
-    if is_number(column):
-        marks = [float(mark) for mark in marks if re.fullmatch(r"-?[0-9]*\.?[0-9]+", mark)]
+    marks = _numeric_marks(request.na, column, decimal) if is_number(column) else list(request.na)
     if not (marked := column.isin(marks)).any():
         return column
     if column.dtype.kind in "iu":
@@ -165,7 +175,11 @@ def without_marks(column: pd.Series, request: Request) -> pd.Series:
 
 
 def assemble(
-    names: Sequence[str], columns: Sequence[pd.Series], request: Request, unloaded: Iterable[Mask]
+    names: Sequence[str],
+    columns: Sequence[pd.Series],
+    request: Request,
+    decimal: str,
+    unloaded: Iterable[Mask],
 ) -> pd.DataFrame:
     """Return the columns as a frame, less its blank rows.
 
@@ -175,7 +189,7 @@ def assemble(
         filled = reduce(np.logical_or, chain((c.notna().to_numpy() for c in columns), unloaded))
         if not filled.all():
             columns = [_whole_again(column[filled].reset_index(drop=True)) for column in columns]
-    marked = [without_marks(column, request) for column in columns]
+    marked = [without_marks(column, request, decimal) for column in columns]
     return pd.DataFrame(dict(enumerate(marked)), copy=False).set_axis(names, axis=1)
 
 

@@ -77,7 +77,9 @@ def _read(text: Text, request: Request) -> pd.DataFrame:
 
     warn_of_totals(layout.last_row)
     columns = [interpret(texts[j], decimal, request) if j in texts else frame[j] for j in used]
-    return assemble([layout.names[j] for j in used], columns, request, [parsed.filled_elsewhere])
+    return assemble(
+        [layout.names[j] for j in used], columns, request, decimal, [parsed.filled_elsewhere]
+    )
 
 
 def read_delimited(stream: IO[bytes], request: Request) -> pd.DataFrame:

@@ -25,7 +25,7 @@ class Request:
         """Return the columns to load, or raise if an argument names one that the file lacks."""
         chosen = self.columns(list(names)) if callable(self.columns) else self.columns
         known = set(names)
-        for name in (*(chosen or ()), *self.text):
+        for name in (*(() if chosen is None else chosen), *self.text):
             if name not in known:
                 raise unknown("column", name, names)
         return list(names if chosen is None else chosen)

@@ -84,4 +84,4 @@ def read_workbook(stream: IO[bytes], request: Request) -> pd.DataFrame:
         for name, column in zip(names, columns, strict=True)
         if name not in chosen
     )
-    return assemble([cells.name for cells in texts], read, request, unloaded)
+    return assemble([cells.name for cells in texts], read, request, decimal, unloaded)

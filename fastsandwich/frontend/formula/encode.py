@@ -10,7 +10,7 @@ import pandas as pd
 
 from fastsandwich import limits
 from fastsandwich.arrays import Codes, Matrix, Vector
-from fastsandwich.errors import FastSandwichError, listing
+from fastsandwich.errors import FastSandwichError, listing, warn
 from fastsandwich.frontend.design import NewRows
 from fastsandwich.frontend.formula.algebra import Term
 from fastsandwich.frontend.formula.coding import design_columns
@@ -38,6 +38,11 @@ def _unmarked(factor: Factor) -> str:
     return re.sub(r"^(?:C|factor|as\.factor)\(([^(),]+)\)$", r"\1", factor.label)
 
 
+def _may_have_been_logical(column: pd.Series) -> bool:
+    """Return whether the column is as `read_table` leaves TRUE, FALSE and NA: 1, 0 and NaN."""
+    return column.dtype.kind == "f" and column.hasnans and set(column.dropna().unique()) == {0, 1}
+
+
 class Encoder:
     """Encodes the rows of a fit, and later rows in the same way."""
 
@@ -60,6 +65,11 @@ class Encoder:
         if value.dtype.kind == "b" and factor in self.formula.nesting:
             codes = value.to_numpy(dtype=np.int8, na_value=-1)
             return Logical(pd.Categorical.from_codes(codes, [False, True]))
+        if factor in self.formula.nesting and _may_have_been_logical(value):
+            warn(
+                f"{factor.label!r} holds the numbers 0 and 1, so what is nested in it has no slope "
+                f"where it is 0. If it is a logical, write C({factor.label}) for one on each side."
+            )
         if dtypes.is_number(value):
             return dtypes.numbers(value, repr(factor.label))
         self.check_text(factor, value)

@@ -74,7 +74,9 @@ def truth(values: Any) -> tuple[Any, Any]:
     """Return where the values are known to be true, and where they are missing."""
     missing = np.asarray(pd.isna(values))
     if np.ndim(values) == 1 and missing.any():
-        return pd.Series(values).to_numpy(dtype=float, na_value=0.0) != 0, missing
+        # Arrow's logicals can be filled with NaN, but not with zero.
+        numbers = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
+        return (numbers != 0) & ~missing, missing
     return np.asarray(values).astype(bool), missing
 
 
@@ -145,6 +147,9 @@ def _is_vector(part: Any) -> bool:
 
 def among(values: Any, options: Any) -> Any:
     """`a %in% b`, which in R is never missing."""
+    if np.ndim(values) == 0:
+        # One value, as in a lambda, where Python's `in` also searches text.
+        return values in (options if isinstance(options, str) else flatten(options))
     column, options = pd.Series(values), flatten(options)
     _require_comparable(column, options)
     if _holds(column) == "times":

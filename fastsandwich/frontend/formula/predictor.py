@@ -24,6 +24,7 @@ from fastsandwich.frontend.formula.values import (
     missing_rows,
     take_rows,
 )
+from fastsandwich.frontend.frames import dtypes
 from fastsandwich.frontend.frames.table import Table
 from fastsandwich.frontend.panel import Panel, order_rows, read_panel
 
@@ -87,12 +88,72 @@ def _frame(table: Table, names: Iterable[str], rows: Codes | slice = slice(None)
     return pd.DataFrame(columns, index=table.index[rows])
 
 
+def _as_categories(column: pd.Series, fitted: pd.CategoricalDtype) -> pd.Series:
+    """Return a new column with the fitted categories in their order, and any others after them."""
+    values, known = dtypes.categories(column), fitted.categories
+    own = values.categories
+    if own[: len(known)].equals(known):
+        return pd.Series(values.set_categories(own, fitted.ordered), column.index)
+    unseen = values.remove_unused_categories().categories.difference(known, sort=False)
+    levels = known.append(unseen) if len(unseen) else known
+    # Nothing says where a level that the fit never saw ranks.
+    return pd.Series(values.set_categories(levels, fitted.ordered and unseen.empty), column.index)
+
+
+def _as_fitted(column: pd.Series, fitted: Any) -> pd.Series:
+    """Return a new column as categories just if the fitted one's type was that.
+
+    Code such as `grade > "B"` or `as.numeric(grade)` sees the order of the categories.
+    """
+    if isinstance(fitted, pd.CategoricalDtype):
+        return _as_categories(dtypes.plain(column), fitted)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.Series(column.astype(object), column.index).infer_objects()
+    return column
+
+
+def _joined_labels(new: pd.Series, fitted: pd.Series) -> pd.Series:
+    """Return the new labels and then the fitted ones. pandas joins int64 and uint64 as floats."""
+    parts = [new, fitted]
+    return pd.concat(parts if new.dtype == fitted.dtype else [p.astype(object) for p in parts])
+
+
+def _joined_times(new: pd.Series, fitted: pd.Series, panel: Panel) -> pd.Series:
+    """Return the new times and then the fitted ones, in a type that keeps the periods' order."""
+    fitted = dtypes.plain(fitted)
+    if panel.step is None and isinstance(fitted.dtype, pd.CategoricalDtype):
+        times, known = dtypes.plain(new), fitted.dtype.categories
+        is_categorical = isinstance(times.dtype, pd.CategoricalDtype)
+        order = times.dtype.categories if is_categorical else known
+        if not order[order.isin(known)].equals(known):
+            order = known
+        if not times.dropna().isin(order).all():
+            raise FastSandwichError(
+                f"The new rows' {panel.time!r} has periods that the fit never saw. Make it a "
+                "categorical that lists both those and the fitted ones, in order."
+            )
+        new, fitted = (
+            pd.Series(dtypes.categories(part).set_categories(order, False))
+            for part in (times, fitted)
+        )
+    elif fitted.dtype.kind == "M" and new.dtype.kind == "O":
+        # Other spellings leave it open whether the day or the month comes first.
+        dates = pd.to_datetime(new.astype(object), errors="coerce", format="ISO8601")
+        if dates.count() < new.count():
+            raise FastSandwichError(
+                f"The fitted {panel.time!r} holds dates. Convert the new rows' with pd.to_datetime."
+            )
+        new = dates
+    return pd.concat([new, fitted])
+
+
 class Predictor:
     """An encoder, with the rows that it was fitted on."""
 
     def __init__(self, encoder: Encoder, table: Table, panel: Panel | None) -> None:
         self._encoder, self._table, self._panel = encoder, table, panel
         self._by_row: dict[Factor, bool] = {}
+        self._types: dict[str, Any] = {}  # of the fitted columns that code reads
 
     def _quietly(self, factor: Factor, table: Table, panel: Panel | None) -> Value:
         nobody = np.zeros(len(table.index), dtype=bool)
@@ -135,13 +196,26 @@ class Predictor:
             f"something else in the new data than in the fitted. {cure}"
         )
 
+    def _new_frame(self, new: Table, factors: list[Factor]) -> pd.DataFrame:
+        """Return the factors' columns. Those that code reads have the fitted categories."""
+        frame = _frame(new, dict.fromkeys(name for factor in factors for name in factor.columns))
+        for name in {name for factor in factors if factor.code for name in factor.columns}:
+            if name not in self._types:
+                self._types[name] = dtypes.plain(self._table.column(name)).dtype
+            frame[name] = _as_fitted(frame[name], self._types[name]).array
+        return frame
+
     def _with_history(self, new: Table, fitted: Panel, factors: list[Factor]) -> Scope:
         """Return the new rows, followed by the fitted ones whose unit and time they lack."""
-        read_panel(new, fitted.unit, fitted.time)
-        used = [name for factor in factors for name in factor.columns]
-        names = list(dict.fromkeys([*used, *fitted.columns]))
-        both = pd.concat([_frame(new, names), _frame(self._table, names)])
-        panel = order_rows(Table(both), fitted.unit, fitted.time)
+        frame = self._new_frame(new, factors)
+        both = pd.concat([frame, _frame(self._table, frame.columns)])
+        times = _joined_times(new.column(fitted.time), self._table.column(fitted.time), fitted)
+        places = pd.DataFrame({fitted.time: times.array})
+        if fitted.unit is not None:
+            units = _joined_labels(new.column(fitted.unit), self._table.column(fitted.unit))
+            places[fitted.unit] = units.array
+        read_panel(Table(places.iloc[: len(new.index)]), fitted.unit, fitted.time)
+        panel = order_rows(Table(places), fitted.unit, fitted.time)
         if panel.step != fitted.step:
             raise FastSandwichError(
                 f"The new rows' {fitted.time!r} does not go in the steps of the fitted rows', so a "
@@ -157,7 +231,10 @@ class Predictor:
         for factor in factors:
             if factor.code is not None:
                 self._require_by_row(factor, new)
-        scope = Scope(new, {})
         if self._panel and any(map(encoder.evaluate.lags_in, factors)):
             scope = self._with_history(new, self._panel, factors)
+        elif any(factor.code for factor in factors):
+            scope = Scope(Table(self._new_frame(new, factors)), {})
+        else:
+            scope = Scope(new, {})
         return encoder.new_rows(scope, new.index)

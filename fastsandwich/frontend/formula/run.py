@@ -19,6 +19,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from fastsandwich.arrays import Mask
 from fastsandwich.errors import FastSandwichError
+from fastsandwich.frontend.formula.lag_gaps import WHOLE, LagGaps, marked
 from fastsandwich.frontend.formula.lags import LAGS, Lags
 from fastsandwich.frontend.formula.operators import compare_plainly
 from fastsandwich.frontend.formula.outsiders import in_order, keeping_labels
@@ -109,7 +110,7 @@ class Run:
             name for name in factor.calls.keys() - lags if name.removeprefix(".") in _SEES_MISSING
         ]
         self._needs_its_lags = bool(lags and panel and not (self._is_all_r or self._seeing))
-        self._lag_gaps = np.zeros(len(table.index), dtype=bool)
+        self._lag_gaps = LagGaps(len(table.index))
 
     def _vectors(self) -> dict[str, pd.Series]:
         """Return the columns, and the caller's vectors that are as long, with the rows' labels."""
@@ -125,10 +126,6 @@ class Run:
         as_numbers = not self._is_all_r or self._factor.calls.keys() & {"C", "factor", "as_factor"}
         return dtypes.plain(column) if as_numbers else exact(column)
 
-    def _note_gaps(self, lagged: Any) -> Any:
-        self._lag_gaps |= np.asarray(pd.isna(lagged)).reshape(len(lagged), -1).any(axis=1)
-        return lagged
-
     def _functions(self, index: pd.Index) -> dict[str, Callable[..., Any]]:
         """Return the functions that depend on the rows, or on the rest of the code."""
         functions: dict[str, Callable[..., Any]] = {"_in_order": partial(in_order, index=index)}
@@ -138,7 +135,8 @@ class Run:
             if name in self._factor.calls and _is_stateless_function(value):
                 functions[name] = keeping_labels(value, index)
         if self._needs_its_lags:
-            functions["_lagged"] = self._note_gaps
+            functions["_needed"] = self._lag_gaps.needed
+            functions["_masked"] = partial(self._lag_gaps.masked, index=index)
         # NumPy cannot take a missing logical. It need not, where its row is dropped afterwards.
         speaks_r = self._is_all_r or self._factor.calls.keys() & {"ifelse", "is_na"}
         if not speaks_r and (self._needs_its_lags or not self._lags):
@@ -148,12 +146,16 @@ class Run:
     def _compute(
         self, vectors: dict[str, pd.Series], index: pd.Index, state: dict[str, Any]
     ) -> Value:
+        code = self._factor.code or ""
+        if self._needs_its_lags:
+            code = marked(code, vectors, self._lags)
+
         def evaluate(**inputs: Any) -> Any:
             # `keeping_labels` may try the vectors again under other labels.
             labels = next((inputs[name].index for name in vectors), index)
             names = ChainMap(inputs, self._functions(labels), self._context, VOCABULARY)
             with np.errstate(all="ignore"):
-                return stateful_eval(self._factor.code or "", names, {}, state, None)
+                return stateful_eval(code, names, {}, state, None)
 
         labelled = pd.Series | pd.DataFrame
         outside = {name: v for name, v in self._context.items() if isinstance(v, labelled)}
@@ -192,11 +194,13 @@ class Run:
         seen = {column for name in (*self._seeing, *self._lags) for column in calls[name]}
         complete = np.ones(len(self._table.index), dtype=bool)
         for name, vector in vectors.items():
-            if aliases.get(name) not in seen:
+            # Marked code finds its own gaps, as it knows which vectors a lag has moved.
+            if aliases.get(name) not in seen and not self._needs_its_lags:
                 complete &= ~missing_rows(vector)
         value, state = self._masked(vectors, complete, learnt)
-        if self._lag_gaps.any():
-            value = _only_on(value, ~self._lag_gaps)
+        if (gaps := self._lag_gaps.of_part[WHOLE]).any():
+            value = _only_on(value, ~gaps)
         # Code that looks for missing values, or moves them, is expected to leave some.
-        undefined = np.zeros_like(complete) if seen else missing_rows(value) & complete
+        expected = seen or self._lags
+        undefined = np.zeros_like(complete) if expected else missing_rows(value) & complete
         return Outcome(value, state, undefined)

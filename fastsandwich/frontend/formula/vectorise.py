@@ -2,8 +2,6 @@
 
 import ast
 
-from fastsandwich.frontend.formula.lags import LAGS
-
 _COMPARISONS = {
     **{ast.Eq: "eq", ast.NotEq: "ne"},
     **{ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"},
@@ -119,16 +117,7 @@ class _OrderOutsiders(ast.NodeTransformer):
         return node
 
 
-class _MarkLags(ast.NodeTransformer):
-    """Pass each lag through `_lagged`, but not one inside another: its gaps move to other rows."""
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if getattr(node.func, "id", "") in LAGS:
-            return _call("_lagged", node)
-        return self.generic_visit(node)
-
-
 def vectorise(tree: ast.Expression, columns: set[str]) -> str:
     """Return the source of the tree, in which the names `columns` stand for the data's."""
-    ordered = _OrderOutsiders(tree, columns).visit(_MarkLags().visit(tree))
+    ordered = _OrderOutsiders(tree, columns).visit(tree)
     return ast.unparse(_Vectorise().visit(ordered))

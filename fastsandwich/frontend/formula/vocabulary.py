@@ -115,10 +115,25 @@ def _as_array(values: Any) -> Any:
     return array.astype(object) if array.dtype.kind in "US" else array
 
 
+def _elapsed(times: pd.Series) -> pd.Series:
+    """Return days since 1970, as R counts a Date, or with a time zone seconds, as a POSIXct.
+
+    A duration is in days. pandas would count in whichever unit the column happens to be stored.
+    """
+    if times.dtype.kind == "m":
+        return times / pd.Timedelta(days=1)
+    times = pd.Series(pd.DatetimeIndex(times))
+    if times.dt.tz is None:
+        return (times - pd.Timestamp("1970-01-01")) / pd.Timedelta(days=1)
+    return (times - pd.Timestamp("1970-01-01", tz="UTC")) / pd.Timedelta(seconds=1)
+
+
 def _as_numeric(x: Any) -> Any:
     values = pd.Series(x)
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = (values.cat.codes + 1.0).where(values.notna())
+    elif values.dtype.kind in "mM":
+        values = _elapsed(values)
     return labelled_like(pd.to_numeric(values).astype(float).to_numpy(), x)
 
 
@@ -228,5 +243,5 @@ VOCABULARY: dict[str, Any] = {
     **{name: value for name, value in TRANSFORMS.items() if name != "lag"},
     **MINDS_MISSING,
     **OPERATORS,
-    **{"T": True, "F": False, "pi": np.pi, "_spelt": _spelt, "_lagged": TRANSFORMS["I"]},
+    **{"T": True, "F": False, "pi": np.pi, "_spelt": _spelt},
 }

@@ -136,7 +136,8 @@ def reject_mistyped(column: pd.Series, what: str) -> None:
         raise _dates_error(what, column.dtype)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return
-    if column.dtype == object and not all(map(pd.api.types.is_hashable, column.head(_GLANCE_ROWS))):
+    may_nest = column.dtype == object or column.dtype.type in (list, dict)
+    if may_nest and not all(map(pd.api.types.is_hashable, column.head(_GLANCE_ROWS))):
         raise FastSandwichError(f"{what} holds lists or the like. Give it one value in each row.")
     reject_numeric_text(column.value_counts(), what)
 
