@@ -255,7 +255,9 @@ def groups_of(grouping: Grouping) -> Groups:
 
 def absorbed_of(effects: Sequence[Grouping]) -> tuple[Absorbed, ...]:
     """Return the absorbed factors without their names and labels."""
-    return tuple(Absorbed(groups_of(effect), effect.levels, effect.slopes) for effect in effects)
+    return tuple(
+        Absorbed(groups_of(effect), effect.intercepts, effect.slopes) for effect in effects
+    )
 
 
 def on_compressed(groupings: Sequence[Grouping], origins: Codes) -> tuple[Grouping, ...]:

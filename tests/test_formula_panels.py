@@ -253,7 +253,7 @@ def test_absorbed_slopes_reach_the_design(d):
 
     both = design("y ~ x | state^treated[year, before] + firm")
     cells, firm = both.absorbed
-    assert (cells.name, cells.levels, len(cells.labels)) == (
+    assert (cells.name, cells.intercepts, len(cells.labels)) == (
         "state:treated[year, before]",
         True,
         10,
@@ -261,7 +261,7 @@ def test_absorbed_slopes_reach_the_design(d):
     assert_array_equal(cells.slopes, d.dropna()[["year", "before"]].T)
     assert (both.names, firm.slopes) == (("x",), ())
     alone = design("y ~ x | firm[[poly(year, 2)]]")
-    assert (alone.names, alone.absorbed[0].levels) == (("Intercept", "x"), False)
+    assert (alone.names, alone.absorbed[0].intercepts) == (("Intercept", "x"), False)
     assert len(alone.absorbed[0].slopes) == 2
     assert design("y ~ 0 + x | firm[[year]]").names == ("x",)
     with pytest.raises(fs.FastSandwichError, match="infinite on 30 rows"):
@@ -416,3 +416,12 @@ def test_a_new_period_needs_its_place_among_the_fitted_ones(d):
     d["month"] = pd.to_datetime(d.year.astype(str))
     with pytest.raises(fs.FastSandwichError, match="to_datetime"):
         fs.fit("y ~ lag(x)", d, unit="firm", time="month").predict(new.assign(month="1/2/2016"))
+
+
+def test_isin_in_a_subset_keeps_the_rows_that_pandas_keeps():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"y": rng.normal(size=90), "x": rng.normal(size=90), "g": list("abc") * 30})
+    d.loc[::7, "x"] = np.nan
+    d.loc[::11, "g"] = None
+    fit = fs.fit("y ~ 1", d, subset="g.isin(['a']) | x > 0")
+    assert fit.residuals.index.equals(d.index[d.g.isin(["a"]) | (d.x > 0)])

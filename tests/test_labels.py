@@ -224,3 +224,30 @@ def test_long_whole_numbers_are_still_numbers(d):
     expected = fs.fit("y ~ g + log(g)", d[1:].assign(g=1e17 * (d.g + 1))).fitted
     long = pd.array([None, *(10**17 * (d.g[1:] + 1))], "Int64")
     assert_allclose(fs.fit("y ~ g + log(g)", d.assign(g=long)).fitted, expected)
+
+
+def test_a_folders_named_index_serves_as_a_files_does(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(80, 2)), columns=["y", "x"])
+    data = data.assign(firm=np.arange(80) // 4, t=np.arange(80) % 4).set_index(["firm", "t"])
+    data[:40].to_parquet(tmp_path / "0.parquet")
+    data[40:].to_parquet(tmp_path / "1.parquet")
+    for formula, cluster in [("y ~ x", "firm"), ("y ~ .", None)]:
+        flags = ["--cluster", cluster] if cluster else []
+        assert main(["fit", formula, str(tmp_path), *flags, "--format", "csv"]) == 0
+        found = pd.read_csv(io.StringIO(capsys.readouterr().out))
+        assert_allclose(found["std_error"], fs.fit(formula, data, cluster=cluster).se)
+
+
+def test_text_of_integers_in_one_file_and_floats_in_another_is_refused(tmp_path, capsys):
+    rows = "".join(f"{i * i % 7},{i % 3}\n" for i in range(30))
+    (tmp_path / "0.csv").write_text(f"y,k\n{rows}")
+    (tmp_path / "1.csv").write_text(f"y,k\n{rows}1,\n")
+    assert main(["fit", "y ~ C(k.astype(str))", str(tmp_path)]) == 2
+    assert "Leave out astype" in capsys.readouterr().err
+
+
+def test_marks_by_column_are_refused(tmp_path):
+    (tmp_path / "d.csv").write_text("x\n-99\n")
+    with pytest.raises(fs.FastSandwichError, match="as a list"):
+        fs.read_table(tmp_path / "d.csv", na={"x": [-99]})

@@ -17,7 +17,7 @@ class Grouping:
     codes: Codes  # (n,), positions in `labels`
     labels: pd.Index  # sorted
     slopes: tuple[Vector, ...] = ()  # each (n,): variables with an absorbed slope for each label
-    levels: bool = True  # whether each label has an absorbed intercept; not so in firm[[year]]
+    intercepts: bool = True  # whether each label has an absorbed one; not so in firm[[year]]
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Design:
     weights: Vector | None
     weight_name: str | None
     clusters: tuple[Grouping, ...]
-    absorbed: tuple[Grouping, ...]  # if any has `levels`, `columns` has no intercept
+    absorbed: tuple[Grouping, ...]  # if any has `intercepts`, `columns` has no intercept
     index: pd.Index
     n_missing: int
     n_zero_weight: int

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from typing import Any
 
 from fastsandwich.errors import FastSandwichError, unknown
@@ -57,7 +58,10 @@ def subset_factor(text: str, known: Collection[str]) -> Factor:
             f"The ~ that starts the subset {text!r} means 'not' in pandas and nothing in fixest. "
             "Write ! for the first, or leave it out."
         )
-    return weights_factor(text, known)
+    factor = weights_factor(text, known)
+    # In a condition `isin` is R's %in%, which leaves a missing value to the logic around it.
+    calls = {name: columns for name, columns in factor.calls.items() if name != ".isin"}
+    return replace(factor, calls=calls)
 
 
 def argument_factors(clusters: Iterable[Any], weights: Any, known: Collection[str]) -> list[Factor]:

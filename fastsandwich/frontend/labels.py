@@ -24,7 +24,7 @@ class Labels(NamedTuple):
     labels: pd.Index
     gap: Mask | None  # the rows without a label, if there are any
     slopes: tuple[Vector, ...] = ()
-    levels: bool = True
+    intercepts: bool = True
 
 
 def column_labels(name: str, column: pd.Series) -> Labels:
@@ -89,7 +89,7 @@ def effect_labels(effect: Effect, evaluate: Evaluator, scope: Scope) -> Labels:
     if not effect.slopes:
         return cells
     slopes = tuple(slope for f in effect.slopes for slope in _slopes(f, evaluate, scope))
-    return cells._replace(name=effect.name, slopes=slopes, levels=effect.levels)
+    return cells._replace(name=effect.name, slopes=slopes, intercepts=effect.intercepts)
 
 
 def _spelling(label: Any) -> str:

@@ -99,7 +99,7 @@ class Sample:
         slopes = tuple(map(self._cut, whole.slopes))
         if not all_finite(slopes):
             _reject_infinite(np.array(slopes), [whole.name] * len(slopes))
-        return replace(grouping, slopes=slopes, levels=whole.levels)
+        return replace(grouping, slopes=slopes, intercepts=whole.intercepts)
 
     def design(
         self,

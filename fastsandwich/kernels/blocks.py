@@ -41,10 +41,14 @@ def add_thin(thin: Thin, cells: Codes, sign: float, vectors: Matrix, out: Matrix
     """
     dense, levelwise, swapped = thin
     first, size, width = cells[0], cells[-1] - cells[0], len(dense)
+    half = width // 2 if swapped else width
     for c in range(len(vectors)):
-        # Four columns at a time, which share the loads and stores. Past the end the sum is zero.
-        for j0 in range(0, width, 4):
-            j1, j2, j3 = min(j0 + 1, width - 1), min(j0 + 2, width - 1), min(j0 + 3, width - 1)
+        # Four columns at a time share the loads and stores. Under J they are two and their
+        # partners, which are then still in cache. A column past the end repeats the last one.
+        for j0 in range(0, half, 2 if swapped else 4):
+            j1 = min(j0 + 1, half - 1)
+            j2 = j0 + half if swapped else min(j0 + 2, half - 1)
+            j3 = j1 + half if swapped else min(j0 + 3, half - 1)
             s0 = s1 = s2 = s3 = 0.0
             for t in range(size):
                 i, y = np.uint64(first + t), sign * vectors[c, t]

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import dask.dataframe as dd
 import pandas as pd
 import pyarrow
+from pyarrow import parquet
 
 from fastsandwich.errors import FastSandwichError, listing
 from fastsandwich.extras import require
@@ -20,6 +21,10 @@ from fastsandwich.progress import always_shown
 
 _TABLES = {".csv", ".tsv", ".tab", ".txt", ".part", ".parquet", ".parq", ".pq"}
 _CONNECT_SECONDS = 10
+# Without nullable types, long IDs would be floats in each partition that lacks one.
+_EXACT = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
+# pandas stores a level of the index that has no name under one that starts so.
+_UNNAMED_LEVEL = "__index_level_"
 
 
 def _find(source: str) -> list[str]:
@@ -74,12 +79,27 @@ def _read_on_worker(path: str, options: dict[str, Any], names: Sequence[str]) ->
     return frame
 
 
+def _with_index_as_columns(path: str, names: list[str]) -> pd.DataFrame:
+    table = parquet.ParquetFile(path).read(names)
+    return table.to_pandas(ignore_metadata=True, types_mapper=_EXACT.get)
+
+
 def _read_parquet(paths: list[str], pick: Pick) -> Any:
-    # Without nullable types, long IDs would be floats in each partition that lacks one.
-    exact = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
-    frame = dd.read_parquet(paths, index=False, arrow_to_pandas={"types_mapper": exact.get})
-    # pandas stores an index without a name under such a one, and `y ~ .` must not regress on it.
-    names = [name for name in frame.columns if not name.startswith("__index_level_")]
+    frame = dd.read_parquet(paths, index=False, arrow_to_pandas={"types_mapper": _EXACT.get})
+    names = [name for name in frame.columns if not name.startswith(_UNNAMED_LEVEL)]
+    stored = parquet.read_schema(paths[0])
+    levels = (stored.pandas_metadata or {}).get("index_columns", ())
+    index = [name for name in names if name in levels]
+    if index and _UNNAMED_LEVEL in pick([*names, _UNNAMED_LEVEL]):
+        # The formula takes every column, as `y ~ .` does, and an index level is not one.
+        names = [name for name in names if name not in index]
+    elif index and set(index) & set(needed := pick(names)) and set(needed) <= set(stored.names):
+        # Dask cannot select a column that pandas would make into an index.
+        columns = list(needed)
+        meta = frame._meta[columns]
+        return dd.from_map(
+            _with_index_as_columns, paths, args=[columns], meta=meta, enforce_metadata=False
+        )
     ordered = {name for name in names if getattr(frame.dtypes[name], "ordered", False)}
     if not ordered or ordered.isdisjoint(needed := pick(names)) or not set(needed) <= set(names):
         return frame[names]
@@ -91,8 +111,8 @@ def _read_parquet(paths: list[str], pick: Pick) -> Any:
 
 def _frame(source: str, pick: Pick, options: dict[str, Any], remote: bool) -> Any:
     paths = _find(source)
-    if parquet := [path for path in paths if _is_parquet(path)]:
-        if others := sorted(set(paths) - set(parquet)):
+    if found := [path for path in paths if _is_parquet(path)]:
+        if others := sorted(set(paths) - set(found)):
             shown = listing(map(os.path.basename, others), 3)
             raise FastSandwichError(
                 f"Beside the Parquet files are others: {shown}. Choose one kind with a pattern "

@@ -115,8 +115,20 @@ class Seen(NamedTuple):
         return counts.index
 
 
+def _reject_respelt(first: Seen, second: Seen) -> None:
+    """Raise where code has made "2" of one partition's integers, and "2.0" of another's floats."""
+    is_text = first.levels.inferred_type == second.levels.inferred_type == "string"
+    if is_text and "astype" in first.name and first.levels.isin(second.levels + ".0").any():
+        raise FastSandwichError(
+            f"{first.name!r} spells one number in two ways, as its column holds integers in some "
+            "partitions and floats in others. Leave out astype: C() takes numbers as they are."
+        )
+
+
 def add_seen(first: Seen, second: Seen) -> Seen:
     """Add what two sets of partitions have seen of one term."""
+    _reject_respelt(first, second)
+    _reject_respelt(second, first)
     levels = unite(first.name, first.levels, second.levels)
     counts = np.zeros(len(levels), dtype=np.int64)
     for part in (first, second):

@@ -20,6 +20,8 @@ SINGULAR = 1e-11
 # What is left of terms that cancel down to this share of their size has ten digits. Anything
 # smaller is computed again, from the rows, in a way that does not cancel.
 CANCELLED = 1e-6
+# A P_ss whose trace or squared norm is below this has no eigenvalue near 1.
+REGULAR_BELOW = 0.99
 # An estimator that adjusts nothing looks for singular directions just to warn of them. It spends
 # at most this many operations on the absorbed effects' part in them: a fraction of a second.
 WARNING_OPERATIONS = 1e9

@@ -8,7 +8,7 @@ import struct
 import sys
 import zipfile
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
@@ -62,6 +62,11 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise FastSandwichError(f"The decimal mark must be '.' or ','; got {decimal!r}.")
+    if isinstance(na, Mapping):
+        raise FastSandwichError(
+            "The marks of na= hold in every column, so give them as a list. For one column, use "
+            "replace() on the table afterwards."
+        )
     marks = None if na is None else frozenset(mark.strip() for mark in _strings(na))
     as_typed = () if text is None else _strings(text)
     request = Request(columns, sep, decimal, encoding, sheet, marks, as_typed)

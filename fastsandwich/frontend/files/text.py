@@ -20,8 +20,8 @@ _BYTE_ORDER_MARKS = {
 }
 _CONTROLS = {*map(chr, range(32))} - {*"\t\n\v\f\r\x1a\x1b"}
 _OPENING_BYTES = 1_024
-# pandas reads so much in about ten times what a call to it costs.
-PIECE_BYTES = 4_000_000
+# pandas reads so much in about twenty times what a call to it costs, during which it holds the GIL.
+PIECE_BYTES = 8_000_000
 # A line of 100,000 columns is shorter than this.
 _LONG_LINE = 2_000_000
 _FILLED = re.compile(rb"[^ \t\r\n,;|]")

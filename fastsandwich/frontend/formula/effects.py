@@ -17,7 +17,7 @@ class Effect:
 
     factors: tuple[Factor, ...]
     slopes: tuple[Factor, ...] = ()
-    levels: bool = True  # whether each cell has an intercept of its own
+    intercepts: bool = True  # whether each cell has an intercept of its own
 
     @property
     def name(self) -> str:
@@ -26,7 +26,7 @@ class Effect:
         slopes = ", ".join(slope.label for slope in self.slopes)
         if not slopes:
             return cells
-        return f"{cells}[{slopes}]" if self.levels else f"{cells}[[{slopes}]]"
+        return f"{cells}[{slopes}]" if self.intercepts else f"{cells}[[{slopes}]]"
 
 
 def _is_bracketed(tokens: list[Token]) -> bool:
@@ -49,11 +49,11 @@ def _start_of_slopes(tokens: list[Token], known: Collection[str]) -> int | None:
 
 def _read_effect(tokens: list[Token], known: Collection[str]) -> Effect:
     parts = split(tokens, ":", "^")
-    slope_parts, levels = [], True
+    slope_parts, intercepts = [], True
     if (start := _start_of_slopes(parts[-1], known)) is not None:
         inside, parts[-1] = parts[-1][start + 1 : -1], parts[-1][:start]
-        levels = not _is_bracketed(inside)
-        slope_parts = split(inside if levels else inside[1:-1], ",")
+        intercepts = not _is_bracketed(inside)
+        slope_parts = split(inside if intercepts else inside[1:-1], ",")
 
     def factor_of(part: list[Token]) -> Factor:
         if _start_of_slopes(part, known) or (factor := single_factor(part, known)) is None:
@@ -64,7 +64,7 @@ def _read_effect(tokens: list[Token], known: Collection[str]) -> Effect:
         return factor
 
     factors = tuple(dict.fromkeys(map(factor_of, parts)))
-    return Effect(factors, tuple(dict.fromkeys(map(factor_of, slope_parts))), levels)
+    return Effect(factors, tuple(dict.fromkeys(map(factor_of, slope_parts))), intercepts)
 
 
 def read_effects(tokens: list[Token], known: Collection[str]) -> tuple[Effect, ...]:

@@ -41,7 +41,7 @@ class Formula:
     @cached_property
     def intercept_column(self) -> bool:
         """Whether the design has a column of ones."""
-        return self.intercept and not any(effect.levels for effect in self.effects)
+        return self.intercept and not any(effect.intercepts for effect in self.effects)
 
     @property
     def all_factors(self) -> list[Factor]:
@@ -108,7 +108,7 @@ def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...] = ()) -
     _check_terms(expansion.terms, response)
     return Formula(
         response,
-        intercept=expansion.intercept or any(effect.levels for effect in effects),
+        intercept=expansion.intercept or any(effect.intercepts for effect in effects),
         terms=tuple(term for term in expansion.terms if not term[0].is_offset),
         offsets=tuple(term[0] for term in expansion.terms if term[0].is_offset),
         effects=effects,

@@ -11,7 +11,6 @@ from fastsandwich.estimation.effects.factor import Factor
 from fastsandwich.estimation.projection import Nested
 from fastsandwich.groups import Groups, Run, Sorted, sort_rows
 from fastsandwich.kernels.blocks import Blocks, add_thin
-from fastsandwich.kernels.clusters import segment_sums
 from fastsandwich.kernels.dense import Thin
 from fastsandwich.kernels.levels import orthonormalise
 from fastsandwich.variance.residuals import ResidualCovariance
@@ -143,12 +142,19 @@ class Assembler:
         return Blocks(first_cells, cell_starts, 1 / root, w, linking, nested, null)
 
 
+def leverages(blocks: Blocks) -> Vector:
+    """Return the trace of each cluster's P_ss, but for P_N. The blocks must be without weights."""
+    dense, levelwise, _ = blocks.linking
+    by_row = np.einsum("ji,ji->i", dense, dense) + np.einsum("ji,ji->i", levelwise, levelwise)
+    return np.add.reduceat(by_row, blocks.cell_starts[blocks.first_cells[:-1]])
+
+
 def magnitudes(blocks: Blocks) -> Vector:
     """Return the size of the terms that cancel in each block, to which its rounding is relative."""
     dense, starts = blocks.linking.dense, blocks.cell_starts[blocks.first_cells]
     if not blocks.linking.swapped:
         return np.ones(len(starts) - 1)
-    squares = np.empty((len(dense), len(starts) - 1))
-    segment_sums(np.square(dense), np.square(blocks.unscale), starts, squares)
-    first, second = np.split(squares, 2)
+    # A column at a time, which stays in cache.
+    squares = [np.add.reduceat(np.square(column * blocks.unscale), starts[:-1]) for column in dense]
+    first, second = np.split(np.array(squares), 2)
     return np.asarray(1 + 2 * np.sqrt(first * second).sum(axis=0))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -14,9 +15,9 @@ from fastsandwich.kernels.blocks import apply_by_lanczos, apply_in_full
 from fastsandwich.kernels.groups import scatter
 from fastsandwich.kernels.rows import combine
 from fastsandwich.variance.clusters import weak
-from fastsandwich.variance.clusters.blocks import Assembler, magnitudes
+from fastsandwich.variance.clusters.blocks import Assembler, leverages, magnitudes
 from fastsandwich.variance.residuals import ResidualCovariance, residual_covariance
-from fastsandwich.variance.sandwich import CANCELLED
+from fastsandwich.variance.sandwich import CANCELLED, REGULAR_BELOW
 
 # A block is formed in full up to this many rows, or this many for each vector. Lanczos takes
 # about as long there: some twenty steps, for each vector apart.
@@ -55,28 +56,32 @@ def adjust_rows(
         vectors[:] = adjusted
         return np.asarray(left_out @ left_out.T)
 
-    def adjust_run(run: Run) -> Matrix:
+    def adjust_run(run: Run) -> list[Matrix]:
         blocks = assembler.assemble(run)
         at_hand = right is covariance.projection.q
         vectors = blocks.linking.dense[: len(right)].copy() if at_hand else gather(right, run.rows)
         least = np.minimum(CANCELLED * magnitudes(blocks), _NEVER_WEAK)
         sizes, done = np.diff(run.starts), np.zeros(len(least), dtype=bool)
-        if len(small := np.flatnonzero(sizes <= most_full)):
+        if power == 0:
+            # The blocks would serve just to find an eigenvalue of 1 in P_ss.
+            done = leverages(blocks) < REGULAR_BELOW
+        if len(small := np.flatnonzero(~done & (sizes <= most_full))):
             apply_in_full(blocks, small, int(sizes[small].max()), power, least, vectors, done)
-        if len(large := np.flatnonzero(sizes > most_full)):
+        if len(large := np.flatnonzero(~done & (sizes > most_full))):
             apply_by_lanczos(blocks, large, weak.MOST_STEPS, False, power, least, vectors, done)
-        lost = np.zeros((len(right), len(right)))
+        lost = []
         for s in np.flatnonzero(~done):
             span = slice(run.starts[s], run.starts[s + 1])
             # Twice the level, so that no eigenvalue is left on the edge of it.
-            lost += adjust_weak(run.rows[span], 2 * least[s], vectors[:, span])
+            lost.append(adjust_weak(run.rows[span], 2 * least[s], vectors[:, span]))
         if out is not None:
             scatter(vectors, run.rows, out)
-        return lost
+        return [np.add.reduce(lost)] if lost else []
 
     with threads.serial_blas():
         parts = runs(by_cluster, block_rows(assembler.width + len(right)))
-        return np.asarray(threads.total(adjust_run, parts, "runs of clusters"))
+        lost = chain.from_iterable(threads.run(adjust_run, parts, "runs of clusters"))
+    return sum(lost, np.zeros((len(right), len(right))))
 
 
 @dataclass(frozen=True, eq=False)

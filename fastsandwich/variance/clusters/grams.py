@@ -21,7 +21,7 @@ from fastsandwich.grams import group_grams
 from fastsandwich.groups import Groups, gather, pair_sums
 from fastsandwich.kernels.blocks import apply_series_each
 from fastsandwich.kernels.clusters import spread
-from fastsandwich.variance.sandwich import CANCELLED, SINGULAR, inverse_power
+from fastsandwich.variance.sandwich import CANCELLED, REGULAR_BELOW, SINGULAR, inverse_power
 
 
 class Grams(NamedTuple):
@@ -146,8 +146,8 @@ def plain_directions(gamma: Matrix, power: float, k: int) -> Directions:
     """Return d_s = (I − Γ_s)^(−power) l."""
     d, far = _by_series(gamma, power, np.eye(k, gamma.shape[1]))
     if power == 0:
-        # The eigenvalues would serve just to find a 1, which a norm below 1 rules out.
-        far &= np.einsum("sij,sij->s", gamma, gamma) > 0.99
+        # The eigenvalues would serve just to find a 1.
+        far &= np.einsum("sij,sij->s", gamma, gamma) > REGULAR_BELOW
     if not far.any():
         return Directions(d, np.zeros((k, k)), True)
     values, vectors = _eigh(gamma[far])
