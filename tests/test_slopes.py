@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from routes import force
 
 import fastsandwich as fs
 
@@ -28,7 +29,6 @@ def panel():
         ("firm + state[[month]]", "firm + state[t]"),
         ("firm + county[[day]]", "firm + county[t]"),
         ("firm + state[[year, I(year^2)]]", "firm + state[t, I(t^2)]"),
-        ("firm[month, tenure]", "firm[t]"),
         ("firm[month, I(month^2)]", "firm[t, I(t^2)]"),
         ("firm[year, I(year^2), I(year^3)]", "firm[t, I(t^2), I(t^3)]"),
     ],
@@ -42,6 +42,7 @@ def test_a_variables_origin_changes_nothing(panel, raw, centred, weights):
 @pytest.mark.parametrize(
     ("raw", "kept"),
     [
+        ("firm[month, tenure]", "firm[t]"),
         ("firm[I(month / 12), tenure]", "firm[t]"),
         ("firm[year, I(year^2), I(t^2)]", "firm[t, I(t^2)]"),
         ("firm[year, I(year^2), I(year^3), I(year^4)]", "firm[t, I(t^2), I(t^3)]"),
@@ -63,3 +64,28 @@ def test_crv1_counts_no_slope_for_a_unit_of_one_row(panel):
     # The firms cross these clusters, so CRV1 counts all that CR1S does.
     fit = fs.fit("y ~ x | firm[year]", d, cluster="t", vcov="CRV1")
     assert_allclose(fit.se, fit.using(vcov="CR1S").se, rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::fastsandwich.FastSandwichWarning")
+@pytest.mark.parametrize("route", [None, "Lanczos, conjugate gradients"])
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize(
+    ("absorbed", "written"),
+    [
+        ("x | state:t + firm[[post]]", "x + C(firm):post | state:t"),
+        ("x | firm + state[post]", "x + C(state):post | firm"),
+        ("x | state:t + firm[post]", "x + C(firm) + C(firm):post | state:t"),
+        ("x | firm[[size]]", "x + C(firm):size"),
+    ],
+)
+def test_slopes_that_are_empty_or_constant_in_some_levels(
+    panel, absorbed, written, weights, route, monkeypatch
+):
+    d = panel[panel.firm < 28].assign(size=panel.firm + 5.0)
+    d["post"] = 1.0 * (d.t > 2) * (d.state < 3)
+    if route:
+        force(route, monkeypatch)
+    a, b = (fs.fit(f"y ~ {right}", d, weights=weights) for right in (absorbed, written))
+    assert a.df_resid == b.df_resid
+    assert_allclose([a.r2, a.adj_r2, a.sigma], [b.r2, b.adj_r2, b.sigma], rtol=1e-8)
+    assert_allclose(a.tidy().loc["x"], b.tidy().loc["x"], rtol=1e-8)

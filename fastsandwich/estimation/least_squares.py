@@ -45,6 +45,7 @@ class Solution:
     effects: Effects | None
     categories: Factor | None  # a large block of dummies among the regressors
     intercept: int | None  # position among the kept columns
+    centred: bool  # whether the model fits a mean, even if other columns have made that redundant
     arms: Mask | None  # the two groups, where X is an intercept and one binary regressor
     nobs: int
     rank: int  # absorbed levels included
@@ -110,12 +111,6 @@ class Solution:
                 self.effects.remove(left, thoroughly=True)
             left -= self.plain_weights(np.einsum("ji,i->j", self.q, left)[None])[0]
         return left
-
-    @property
-    def centred(self) -> bool:
-        """Whether the model fits a mean."""
-        absorbed = self.effects.given if self.effects else ()
-        return self.intercept is not None or any(each.intercepts for each in absorbed)
 
     @cached_property
     def r2(self) -> float:
@@ -219,6 +214,8 @@ def solve(regression: Regression, collinear_tol: float) -> Solution:
         effects=effects,
         categories=categories and only_kept(categories, fit.kept),
         intercept=kept.index(regression.intercept) if regression.intercept in kept else None,
+        centred=regression.intercept is not None
+        or any(each.intercepts for each in regression.absorbed),
         arms=arms if len(kept) == 2 else None,
         nobs=weights.nobs,
         rank=rank,

@@ -161,8 +161,8 @@ def make_effects(given: Sequence[Absorbed], weights: Weights) -> Effects:
     largest, *factors = threads.run(lambda each: make_factor(each, weights.constant), distinct)
     if any(term.in_doubt for factor in (largest, *factors) for term in factor.terms):
         warn(
-            "An absorbed slope was left out in some levels, as nearly collinear with the earlier "
-            "ones. If it is a power of a variable such as the year, centre that variable first."
+            "An absorbed slope was left out in some or all levels, as collinear with their earlier "
+            "terms. If it is a power of a variable such as the year, centre that variable first."
         )
     further = None
     if factors:

@@ -46,7 +46,7 @@ class Term(NamedTuple):
     values: Vector
     scales: Vector  # these give each column the length one, or zero if the level has none
     intercepts: bool  # whether these are the levels' dummies, and not slopes
-    in_doubt: bool = False  # whether a level's slope was left out as nearly redundant
+    in_doubt: bool = False  # whether slopes were left out as nearly redundant, or in every level
 
     def sums(self, v: Vector) -> Vector:
         """Return each column's product with v."""
@@ -186,7 +186,7 @@ def _slope_terms(absorbed: Absorbed) -> list[Term]:
         left = levels.total(v, v)
         kept = left > least
         v *= kept[levels.codes]
-        in_doubt = bool(np.any(~kept & (left > _ROUNDING**2 * raw)))
+        in_doubt = not kept.any() or bool(np.any(~kept & (left > _ROUNDING**2 * raw)))
         terms.append(unit_term(levels, v)._replace(in_doubt=in_doubt))
     return terms
 

@@ -2,7 +2,7 @@
 
 Their columns D enter through S = D'(I − P_F)D = D'D − O'O alone, where O = F'D. Both tables are
 sums of weights by pairs of levels, so nothing here has a row for each observation. Each column has
-the length one, so one factor's D'D is the identity.
+the length one, or zero where a level has no such slope, so one factor's D'D is that diagonal.
 """
 
 from dataclasses import dataclass
@@ -43,7 +43,7 @@ def _rows_of(table: Any) -> _Rows:
 class Schur:
     """S, by its two tables. Each is dense or sparse."""
 
-    gram: Any  # D'D; None where it is the identity, as for one factor
+    gram: Any  # D'D; for one factor, just its diagonal
     overlap: Any  # O
 
     @property
@@ -71,7 +71,7 @@ class Schur:
 
     def times(self, x: Vector) -> Vector:
         """Return S x."""
-        own = x if self.gram is None else self.gram @ x
+        own = self.gram * x if self.gram.ndim == 1 else self.gram @ x
         if self._dense:
             return np.asarray(own - self.overlap.T @ (self.overlap @ x))
         diagonal, rows = self._split
@@ -81,7 +81,7 @@ class Schur:
 
     def diagonal(self) -> Vector:
         """Return the diagonal of S."""
-        own = 1.0 if self.gram is None else self.gram.diagonal()
+        own = self.gram if self.gram.ndim == 1 else self.gram.diagonal()
         if self._dense:
             return np.asarray(own - np.einsum("gj,gj->j", self.overlap, self.overlap))
         return np.asarray(own - self._column_squares(self.overlap))
@@ -96,7 +96,7 @@ class Schur:
 
     def matrix(self) -> Matrix:
         """Return S in full."""
-        gram = np.eye(self.size) if self.gram is None else full(self.gram)
+        gram = np.diag(self.gram) if self.gram.ndim == 1 else full(self.gram)
         if self._dense:
             return np.asarray(gram - self.overlap.T @ self.overlap)
         together = Groups(np.zeros(self.overlap.shape[0], np.int64), 1)
@@ -106,7 +106,10 @@ class Schur:
 def make_schur(largest: Factor, further: Dummies) -> Schur:
     """Count how the further factors cross the largest, and each other."""
     one_factor = all(term.levels is further.terms[0].levels for term in further.terms)
-    gram = None if one_factor else further.crossed_with(further)
+    if one_factor:
+        gram = np.concatenate([np.sign(term.scales) for term in further.terms])
+    else:
+        gram = further.crossed_with(further)
     return Schur(gram, largest.crossed_with(further))
 
 
