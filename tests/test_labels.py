@@ -226,13 +226,15 @@ def test_long_whole_numbers_are_still_numbers(d):
     assert_allclose(fs.fit("y ~ g + log(g)", d.assign(g=long)).fitted, expected)
 
 
-def test_a_folders_named_index_serves_as_a_files_does(tmp_path, capsys):
+@pytest.mark.parametrize("drop", [True, False])
+def test_a_folders_named_index_serves_as_a_files_does(tmp_path, capsys, drop):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(80, 2)), columns=["y", "x"])
-    data = data.assign(firm=np.arange(80) // 4, t=np.arange(80) % 4).set_index(["firm", "t"])
+    data = data.assign(firm=np.arange(80) // 4, t=np.arange(80) % 4)
+    data = data.set_index(["firm", "t"], drop=drop)
     data[:40].to_parquet(tmp_path / "0.parquet")
     data[40:].to_parquet(tmp_path / "1.parquet")
-    for formula, cluster in [("y ~ x", "firm"), ("y ~ .", None)]:
+    for formula, cluster in [("y ~ x", "firm"), ("y ~ .", None), ("y ~ .", "firm")]:
         flags = ["--cluster", cluster] if cluster else []
         assert main(["fit", formula, str(tmp_path), *flags, "--format", "csv"]) == 0
         found = pd.read_csv(io.StringIO(capsys.readouterr().out))

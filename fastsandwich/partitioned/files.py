@@ -79,27 +79,45 @@ def _read_on_worker(path: str, options: dict[str, Any], names: Sequence[str]) ->
     return frame
 
 
-def _with_index_as_columns(path: str, names: list[str]) -> pd.DataFrame:
-    table = parquet.ParquetFile(path).read(names)
-    return table.to_pandas(ignore_metadata=True, types_mapper=_EXACT.get)
+def _flat(table: pyarrow.Table, names: list[str]) -> pd.DataFrame:
+    """Return these columns and levels of the stored index, all as columns."""
+    frame = table.to_pandas(types_mapper=_EXACT.get)
+    levels = [name for name in names if name not in frame.columns]
+    return frame.reset_index(levels)[names].reset_index(drop=True)
+
+
+def _read_flat(path: str, names: list[str]) -> pd.DataFrame:
+    return _flat(parquet.ParquetFile(path).read(names, use_pandas_metadata=True), names)
+
+
+def _read_with_index(paths: list[str], pick: Pick) -> Any:
+    """Return the files' frame if it involves a named index, which Dask's reader cannot select."""
+    empty = parquet.read_schema(paths[0]).empty_table()
+    stored = empty.to_pandas()
+    columns, levels = list(stored.columns), list(filter(None, stored.index.names))
+    known = list(dict.fromkeys([*columns, *levels]))
+    if not levels:
+        return None
+    # `y ~ .` would take a level that it was offered, and should have just those that are named.
+    takes_all = _UNNAMED_LEVEL in pick([*known, _UNNAMED_LEVEL])
+    needed = list(pick(columns if takes_all else known))
+    if not needed or not set(needed) <= set(known):
+        # A misspelt name gets its error, with the near spelling, on the usual way.
+        return None
+    meta = dd.utils.clear_known_categories(_flat(empty, needed))
+    return dd.from_map(_read_flat, paths, args=[needed], meta=meta, enforce_metadata=False)
 
 
 def _read_parquet(paths: list[str], pick: Pick) -> Any:
+    has_keys = any("=" in Path(path).parent.name for path in paths)
+    if not has_keys and (frame := _read_with_index(paths, pick)) is not None:
+        return frame
     frame = dd.read_parquet(paths, index=False, arrow_to_pandas={"types_mapper": _EXACT.get})
     names = [name for name in frame.columns if not name.startswith(_UNNAMED_LEVEL)]
-    stored = parquet.read_schema(paths[0])
-    levels = (stored.pandas_metadata or {}).get("index_columns", ())
-    index = [name for name in names if name in levels]
-    if index and _UNNAMED_LEVEL in pick([*names, _UNNAMED_LEVEL]):
+    if _UNNAMED_LEVEL in pick([*names, _UNNAMED_LEVEL]):
         # The formula takes every column, as `y ~ .` does, and an index level is not one.
-        names = [name for name in names if name not in index]
-    elif index and set(index) & set(needed := pick(names)) and set(needed) <= set(stored.names):
-        # Dask cannot select a column that pandas would make into an index.
-        columns = list(needed)
-        meta = frame._meta[columns]
-        return dd.from_map(
-            _with_index_as_columns, paths, args=[columns], meta=meta, enforce_metadata=False
-        )
+        levels = parquet.read_schema(paths[0]).empty_table().to_pandas().index.names
+        names = [name for name in names if name not in levels]
     ordered = {name for name in names if getattr(frame.dtypes[name], "ordered", False)}
     if not ordered or ordered.isdisjoint(needed := pick(names)) or not set(needed) <= set(names):
         return frame[names]
