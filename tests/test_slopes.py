@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from routes import force
+from scipy import linalg
 
 import fastsandwich as fs
 
@@ -89,3 +90,39 @@ def test_slopes_that_are_empty_or_constant_in_some_levels(
     assert a.df_resid == b.df_resid
     assert_allclose([a.r2, a.adj_r2, a.sigma], [b.r2, b.adj_r2, b.sigma], rtol=1e-8)
     assert_allclose(a.tidy().loc["x"], b.tidy().loc["x"], rtol=1e-8)
+
+
+def random_effects(d, rng):
+    """The text of up to three factors with intercepts, slopes or both, and their columns."""
+    parts, columns, has_intercepts = [], [], False
+    for factor in rng.choice(["firm", "t", "state", "cell"], rng.integers(1, 4), replace=False):
+        dummies = pd.get_dummies(d[factor]).to_numpy(float)
+        slopes = rng.choice(["year", "z", "post", "size"], rng.integers(1, 3), replace=False)
+        form = rng.choice(["{0}", "{0}[{1}]", "{0}[[{1}]]"])
+        parts.append(form.format(factor, ", ".join(slopes)))
+        if "[[" not in form:
+            columns.append(dummies)
+            has_intercepts = True
+        if "[" in form:
+            columns += [dummies * d[[slope]].to_numpy() for slope in slopes]
+    if not has_intercepts:
+        columns.append(np.ones((len(d), 1)))
+    return " + ".join(parts), np.hstack(columns)
+
+
+@pytest.mark.filterwarnings("ignore::fastsandwich.FastSandwichWarning")
+@pytest.mark.parametrize("seed", range(60))
+def test_any_mix_of_slopes_is_the_regression_on_their_span(panel, seed):
+    rng = np.random.default_rng(seed)
+    d = panel[:240].sample(210, random_state=seed, ignore_index=True)
+    d = d.assign(z=rng.normal(size=210), cell=rng.integers(5, size=210), size=np.sin(d.firm))
+    d["post"] = 1.0 * (d.t > 2) * (d.firm % 3 == 0)
+    effects, columns = random_effects(d, rng)
+    lengths = np.linalg.norm(columns, axis=0)
+    span = linalg.orth(columns[:, lengths > 0] / lengths[lengths > 0], rcond=1e-11)
+    options = {"vcov": ["HC1", "HC2"][seed % 2], "weights": d.w if seed % 3 else None}
+    options["cluster"] = [None, d.state, d.t, d.firm, None][seed % 5]
+    absorbed = fs.fit(f"y ~ x | {effects}", d, **options)
+    written = fs.fit_arrays(d.y, np.column_stack([d.x, span]), **options)
+    assert absorbed.df_resid == written.df_resid
+    assert_allclose(absorbed.tidy().loc["x"], written.tidy().iloc[0], rtol=1e-8)
