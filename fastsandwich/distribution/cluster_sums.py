@@ -56,10 +56,15 @@ def _diagonal(terms: ClusterTerms) -> _Diagonal:
     return _Diagonal(terms.alpha - by_cluster, by_cluster, sizes)
 
 
+def _squares(by_cluster: Matrix) -> Vector:
+    # Not `vecdot`: BLAS splits a long one among its threads, and the last bit would depend on them.
+    return np.asarray(np.einsum("ns,ns->n", by_cluster, by_cluster))
+
+
 def _pairs_with_itself(entries: Matrix) -> Vector:
     """Return Σ_s Σ_cd (T^cd_ss T^dc_ss + T^cc_ss T^dd_ss)."""
     traces = np.einsum("nscc->ns", entries)
-    return np.asarray(np.einsum("nscd,nscd->n", entries, entries) + np.vecdot(traces, traces))
+    return np.asarray(np.einsum("nscd,nscd->n", entries, entries) + _squares(traces))
 
 
 def _pairs_directly(terms: ClusterTerms) -> Vector:
@@ -215,7 +220,7 @@ class ClusterSums:
         diagonal = _diagonal(terms)
         entries, sizes = diagonal.entries[..., 0, 0], diagonal.sizes
         traces = np.array([entries.sum(axis=1), _variances(terms, diagonal) / 2])
-        for c in np.flatnonzero(cancels(np.vecdot(sizes, sizes), np.vecdot(entries, entries))):
+        for c in np.flatnonzero(cancels(_squares(sizes), _squares(entries))):
             mean, variance = self._moments(loadings[c : c + 1])
             traces[:, c] = mean.item(), variance / 2
         return traces
