@@ -142,15 +142,14 @@ def segment_dot(x: Matrix, a: int, y: Matrix, b: int, first: int, stop: int) -> 
 
 
 @kernel
-def orthonormalise(columns: Matrix, starts: Codes, share: float, floor: float) -> None:
+def orthonormalise(columns: Matrix, starts: Codes, floor: float) -> None:
     """Make the columns orthonormal within each segment of rows, from left to right.
 
-    A column becomes zero there if no more than `share` of its length, or `floor`, is left of it.
+    A column becomes zero there if no more than the length `floor` is left of it.
     """
     for s in range(len(starts) - 1):
         first, stop = starts[s], starts[s + 1]
         for j in range(len(columns)):
-            before = math.sqrt(segment_dot(columns, j, columns, j, first, stop))
             # The second round removes what rounding left of the earlier columns.
             for _ in range(2):
                 for earlier in range(j):
@@ -159,6 +158,6 @@ def orthonormalise(columns: Matrix, starts: Codes, share: float, floor: float) -
                         i = np.uint64(first + t)
                         columns[j, i] -= along * columns[earlier, i]
             length = math.sqrt(segment_dot(columns, j, columns, j, first, stop))
-            scale = 1.0 / length if length > max(share * before, floor) else 0.0
+            scale = 1.0 / length if length > floor else 0.0
             for t in range(stop - first):
                 columns[j, np.uint64(first + t)] *= scale

@@ -90,17 +90,17 @@ def _read_flat(path: str, names: list[str]) -> pd.DataFrame:
     return _flat(parquet.ParquetFile(path).read(names, use_pandas_metadata=True), names)
 
 
-def _read_with_index(paths: list[str], pick: Pick) -> Any:
-    """Return the files' frame if it involves a named index, which Dask's reader cannot select."""
-    empty = parquet.read_schema(paths[0]).empty_table()
-    stored = empty.to_pandas()
-    columns, levels = list(stored.columns), list(filter(None, stored.index.names))
+def _takes_every_column(pick: Pick, names: list[str]) -> bool:
+    """Return whether the formula would take a column that it does not name, as `y ~ .` does."""
+    return _UNNAMED_LEVEL in pick([*names, _UNNAMED_LEVEL])
+
+
+def _read_with_index(paths: list[str], pick: Pick, empty: pyarrow.Table, levels: list[str]) -> Any:
+    """Return the files' frame with these index levels, which Dask's reader cannot select."""
+    columns = list(empty.to_pandas().columns)
     known = list(dict.fromkeys([*columns, *levels]))
-    if not levels:
-        return None
     # `y ~ .` would take a level that it was offered, and should have just those that are named.
-    takes_all = _UNNAMED_LEVEL in pick([*known, _UNNAMED_LEVEL])
-    needed = list(pick(columns if takes_all else known))
+    needed = list(pick(columns if _takes_every_column(pick, known) else known))
     if not needed or not set(needed) <= set(known):
         # A misspelt name gets its error, with the near spelling, on the usual way.
         return None
@@ -109,14 +109,16 @@ def _read_with_index(paths: list[str], pick: Pick) -> Any:
 
 
 def _read_parquet(paths: list[str], pick: Pick) -> Any:
+    empty = parquet.read_schema(paths[0]).empty_table()
+    levels = list(filter(None, empty.to_pandas().index.names))
     has_keys = any("=" in Path(path).parent.name for path in paths)
-    if not has_keys and (frame := _read_with_index(paths, pick)) is not None:
-        return frame
+    if levels and not has_keys:
+        frame = _read_with_index(paths, pick, empty, levels)
+        if frame is not None:
+            return frame
     frame = dd.read_parquet(paths, index=False, arrow_to_pandas={"types_mapper": _EXACT.get})
     names = [name for name in frame.columns if not name.startswith(_UNNAMED_LEVEL)]
-    if _UNNAMED_LEVEL in pick([*names, _UNNAMED_LEVEL]):
-        # The formula takes every column, as `y ~ .` does, and an index level is not one.
-        levels = parquet.read_schema(paths[0]).empty_table().to_pandas().index.names
+    if _takes_every_column(pick, names):
         names = [name for name in names if name not in levels]
     ordered = {name for name in names if getattr(frame.dtypes[name], "ordered", False)}
     if not ordered or ordered.isdisjoint(needed := pick(names)) or not set(needed) <= set(names):

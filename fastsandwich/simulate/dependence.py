@@ -38,7 +38,7 @@ class _Directions(NamedTuple):
 
     d: Vector  # by row
     lengths: Vector  # |x̃_s|
-    b: Matrix  # U_s'd_s
+    b: Matrix  # Z_s'd_s
 
     @property
     def leverage(self) -> Vector:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsandwich.arrays import ONE, Codes, Vector
+from fastsandwich.distribution.error_models import variance_components
 from fastsandwich.distribution.rules import KnownErrors
 from fastsandwich.errors import FastSandwichError
 from fastsandwich.estimation.least_squares import Solution
@@ -89,7 +90,7 @@ def fitted_errors(model: Model, term: str) -> ErrorModel:
     copies, w = copies_and_weights(solution)
     influence = solution.plain_weights(solution.loadings[[model.position(term)]])[0]
     regressor = influence / np.abs(influence).max()
-    gap = _residual_shares(solution, copies)
+    gap = _residual_shares(solution)
     squares = _Squares(
         values=solution.residuals**2 / copies / np.maximum(gap, SINGULAR),
         copies=copies,
@@ -117,11 +118,11 @@ def fitted_errors(model: Model, term: str) -> ErrorModel:
     return ErrorModel(variance, shock, description, known=None)
 
 
-def _residual_shares(solution: Solution, copies: Vector) -> Vector:
+def _residual_shares(solution: Solution) -> Vector:
     """Return 1 − h for one copy of each row, or its mean where the leverages are costly."""
     if cheap_leverage(solution):
-        return 1 - solution.leverage / copies
-    return np.full(len(copies), solution.df_resid / solution.nobs)
+        return 1 - solution.row_leverage
+    return np.full(len(solution.response), solution.df_resid / solution.nobs)
 
 
 def _clustered_variances(squares: _Squares, x_squares: Vector, w: Vector, codes: Codes) -> Vector:
@@ -149,8 +150,9 @@ def _correlation(solution: Solution, variance: Vector, codes: Codes) -> float:
     copies, _ = copies_and_weights(solution)
     u = solution.residuals / np.sqrt(variance * copies)
     pairs = np.square(np.bincount(codes, copies)).sum() - copies.sum()
-    products = np.square(np.bincount(codes, copies * u)).sum() - (copies * u**2).sum()
-    return float(np.clip(products / pairs, 0.0, 1 - _FLOOR))
+    squared_totals = np.square(np.bincount(codes, copies * u)).sum()
+    _, rho = variance_components((copies * u**2).sum(), squared_totals, pairs, solution.nobs)
+    return float(np.clip(rho, 0.0, 1 - _FLOOR))
 
 
 def estimate_sd(model: Model, position: int, errors: ErrorModel) -> float:

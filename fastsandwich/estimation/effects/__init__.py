@@ -68,7 +68,7 @@ class Effects:
     def n_slopes(self) -> int:
         """The number of slopes that their levels' rows identify."""
         terms = self.largest.terms + (self.further.dummies.terms if self.further else ())
-        return sum(int(np.count_nonzero(term.scales)) for term in terms if not term.intercepts)
+        return sum(term.rank for term in terms if not term.intercepts)
 
     @property
     def precision(self) -> float:
@@ -118,21 +118,23 @@ class Effects:
 
     def remove_from(self, columns: Matrix, thoroughly: bool = False) -> list[Lengths]:
         """Remove the effects from each of the columns."""
-        # The largest product is with O, which is dense only up to about two entries a row; BLAS
-        # threads such a product at a fiftieth of the size at which it does one of two matrices.
+        # BLAS threads a product with a vector at a far smaller size than one of two matrices, so
+        # a row counts as a hundred operations.
         with threads.serial_blas(len(columns[0]) * 100):
             return threads.run(
                 partial(self.remove, thoroughly=thoroughly), list(columns), "columns"
             )
 
 
-def _spans_dummies(outer: Absorbed, inner: Absorbed) -> bool:
-    """Return whether each of `inner`'s levels is a union of levels with an intercept in `outer`."""
-    return outer.intercepts and outer.levels.homes(inner.levels) is not None
+def _dummies_are_spanned(absorbed: Absorbed, others: Sequence[Absorbed]) -> bool:
+    """Return whether each of its levels is a union of levels with an intercept in one other."""
+    return any(
+        other.intercepts and other.levels.homes(absorbed.levels) is not None for other in others
+    )
 
 
-def _distinct(given: Sequence[Absorbed]) -> list[Absorbed]:
-    """Return the factors from the largest down, those on the same levels merged into one."""
+def _merged(given: Sequence[Absorbed]) -> list[Absorbed]:
+    """Return the factors, with those on the same levels made into one."""
     merged: list[Absorbed] = []
     for absorbed in given:
         for i, (levels, intercepts, slopes) in enumerate(merged):
@@ -143,15 +145,21 @@ def _distinct(given: Sequence[Absorbed]) -> list[Absorbed]:
                 break
         else:
             merged.append(absorbed)
-    for i, absorbed in enumerate(merged):
+    return merged
+
+
+def _distinct(given: Sequence[Absorbed]) -> list[Absorbed]:
+    """Return the factors that add something, from the largest down."""
+    factors = _merged(given)
+    for i, absorbed in enumerate(factors):
         # Intercepts that are spanned already change nothing, but centre the slope variables.
-        if not absorbed.intercepts and any(_spans_dummies(other, absorbed) for other in merged):
-            merged[i] = absorbed._replace(intercepts=True)
-    merged.sort(key=lambda absorbed: -absorbed.size)
+        if not absorbed.intercepts and _dummies_are_spanned(absorbed, factors):
+            factors[i] = absorbed._replace(intercepts=True)
+    factors.sort(key=lambda absorbed: -absorbed.size)
     return [
         absorbed
-        for i, absorbed in enumerate(merged)
-        if not (absorbed.plain and any(_spans_dummies(other, absorbed) for other in merged[:i]))
+        for i, absorbed in enumerate(factors)
+        if not (absorbed.plain and _dummies_are_spanned(absorbed, factors[:i]))
     ]
 
 

@@ -48,6 +48,11 @@ class Term(NamedTuple):
     intercepts: bool  # whether these are the levels' dummies, and not slopes
     in_doubt: bool = False  # whether slopes were left out as nearly redundant, or in every level
 
+    @property
+    def rank(self) -> int:
+        """The number of columns that are not zero."""
+        return int(np.count_nonzero(self.scales))
+
     def sums(self, v: Vector) -> Vector:
         """Return each column's product with v."""
         return np.asarray(self.levels.total(v, self.values) * self.scales)
@@ -147,7 +152,7 @@ class Factor(Dummies):
     @property
     def rank(self) -> int:
         """The number of columns that are not zero."""
-        return sum(int(np.count_nonzero(term.scales)) for term in self.terms)
+        return sum(term.rank for term in self.terms)
 
     def at(self, rows: Codes | slice) -> Matrix:
         """Return each term's entry on these rows, shape (terms, rows)."""
@@ -186,7 +191,8 @@ def _slope_terms(absorbed: Absorbed) -> list[Term]:
         left = levels.total(v, v)
         kept = left > least
         v *= kept[levels.codes]
-        in_doubt = not kept.any() or bool(np.any(~kept & (left > _ROUNDING**2 * raw)))
+        nearly_redundant = ~kept & (left > _ROUNDING**2 * raw)
+        in_doubt = bool(nearly_redundant.any() or not kept.any())
         terms.append(unit_term(levels, v)._replace(in_doubt=in_doubt))
     return terms
 
@@ -194,7 +200,9 @@ def _slope_terms(absorbed: Absorbed) -> list[Term]:
 def make_factor(absorbed: Absorbed, constant: Vector) -> Factor:
     """Return the factor's columns on rows that are scaled as `constant` is."""
     terms = [unit_term(absorbed.levels, constant, intercepts=True)] if absorbed.intercepts else []
-    for slope in _slope_terms(absorbed) if absorbed.slopes else ():
+    if absorbed.plain:
+        return Factor(tuple(terms))
+    for slope in _slope_terms(absorbed):
         if len(constant) > 1:
             v = slope.values * constant
             _sweep(terms, v)

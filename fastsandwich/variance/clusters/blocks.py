@@ -130,14 +130,14 @@ class Assembler:
 
         dummies = self._nested_dummies(run.rows)
         _sweep(levelwise, cell_starts, dummies)
-        orthonormalise(dummies, run.starts, 0.0, _REDUNDANT)
+        orthonormalise(dummies, run.starts, _REDUNDANT)
         # On the scale of the data, the null space is W^(½) times what the nested effects span.
         w = self.covariance.variance[run.rows]
         root = np.sqrt(w)
         null = Thin(dummies * root, levelwise * root, False)
-        orthonormalise(null.levelwise, cell_starts, 0.0, 0.0)
+        orthonormalise(null.levelwise, cell_starts, 0.0)
         _sweep(null.levelwise, cell_starts, null.dense)
-        orthonormalise(null.dense, run.starts, 0.0, 0.0)
+        orthonormalise(null.dense, run.starts, 0.0)
         nested = Thin(dummies, levelwise, False)
         return Blocks(first_cells, cell_starts, 1 / root, w, linking, nested, null)
 
