@@ -4,7 +4,7 @@ from fastsandwich import groups, solver
 from fastsandwich.distribution import cluster_sums
 from fastsandwich.estimation.effects import basis, solvers
 from fastsandwich.variance import clusters
-from fastsandwich.variance.clusters import by_rows, weak
+from fastsandwich.variance.clusters import by_levels, by_rows, weak
 
 NO_GRAMS = [(clusters, "GRAM_SHARE", 0), (clusters, "FEW_GRAM_NUMBERS", 0)]
 SPARSE_TABLES = [(groups, "DENSE_TABLE_SHARE", 0), (groups, "SMALL_TABLE", 0)]
@@ -30,6 +30,12 @@ ROUTES = {
         (solvers, "DIAGONAL_STEPS", 1),
         (groups, "BLOCK_NUMBERS", 60),
         (cluster_sums, "MOST_DIRECT_CLUSTERS", 0),
+    ],
+    "nested levels, blocks decomposed": [
+        (clusters, "LEAST_ROWS_PER_REDUCED", 0),
+        (by_levels, "LEVELS_TOGETHER", 1),
+        (by_rows, "MOST_STACKED_ROWS", 0),
+        (groups, "BLOCK_NUMBERS", 200),
     ],
 }
 

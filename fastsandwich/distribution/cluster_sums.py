@@ -1,6 +1,6 @@
 """The sums behind the dof of clusters, from each cluster's terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
@@ -24,6 +24,9 @@ MOST_DIRECT_CLUSTERS = 2_000
 _BATCH_NUMBERS = 300_000
 # Making the rows of L costs about as much as this many contrasts' sums, so that many share it.
 _SHARING_ROWS = 4
+
+# A matrix, dense or sparse, for each pair of the parts of x.
+_Grams = dict[tuple[int, int], Any]
 
 
 class _Diagonal(NamedTuple):
@@ -109,9 +112,23 @@ def _inner(first: Any, second: Any, transposed: bool) -> Vector:
     return np.array([(first * (second.T if transposed else second)).sum()])
 
 
+def _grams(terms: ClusterTerms, c: int, d: int) -> _Grams:
+    """Return Σ_s x^c_s x^d_s'. Its parts are those for y in another order."""
+    places = product(range(len(terms.x[0])), repeat=2)
+    return {(i, j): _gram(terms.x[c][i], terms.x[d][j]) for i, j in places}
+
+
+def _all_pairs(xx: _Grams, partner: list[int]) -> Vector:
+    """Return two contrasts' part of the variance's sum over all s and t, for a T of x'y alone."""
+    total = np.zeros(1)
+    for i, j in xx:
+        total = total + _inner(xx[i, j], xx[partner[i], partner[j]], transposed=False)
+        total = total + _inner(xx[i, j], xx[partner[j], partner[i]], transposed=True)
+    return total
+
+
 def _pairs_by_grams(terms: ClusterTerms, xy: Matrix) -> Vector:
-    """Return the same from Σ_s x^c_s x^d_s', whose parts are those for y in another order."""
-    count, partner = len(terms.x[0]), terms.partners
+    """Return the variance's sum over s ≠ t, without forming T."""
     for part in terms.x[0]:
         if not isinstance(part, np.ndarray):
             limits.WORKING_NUMBERS.check(
@@ -121,20 +138,48 @@ def _pairs_by_grams(terms: ClusterTerms, xy: Matrix) -> Vector:
             )
 
     def with_earlier(c: int) -> Vector:
-        total = np.zeros(len(xy))
-        for d in range(c + 1):
-            places = list(product(range(count), repeat=2))
-            xx = {(i, j): _gram(terms.x[c][i], terms.x[d][j]) for i, j in places}
-            for i, j in places:
-                pair = _inner(xx[i, j], xx[partner[i], partner[j]], transposed=False)
-                pair += _inner(xx[i, j], xx[partner[j], partner[i]], transposed=True)
-                total += pair if c == d else 2 * pair
-        return total
+        pairs = [_all_pairs(_grams(terms, c, d), terms.partners) for d in range(c + 1)]
+        return np.asarray(2 * sum(pairs[:-1]) + pairs[-1])
 
     # The Grams count each cluster with itself too.
     return np.asarray(
         threads.total(with_earlier, range(len(terms.x)), "contrasts") - _pairs_with_itself(xy)
     )
+
+
+@dataclass(frozen=True)
+class _Totals:
+    """What some clusters add to the sums of contrasts that are each a set of their own."""
+
+    trace: Vector
+    squares: Vector  # of T's diagonal
+    sizes: Vector  # the squares of what cancels in it
+    variance: Vector  # Var V, short of the pairs in `grams`
+    grams: _Grams
+    partners: list[int]
+
+    def __add__(self, other: "_Totals") -> "_Totals":
+        return _Totals(
+            self.trace + other.trace,
+            self.squares + other.squares,
+            self.sizes + other.sizes,
+            self.variance + other.variance,
+            {place: gram + other.grams[place] for place, gram in self.grams.items()},
+            self.partners,
+        )
+
+
+def _totals(terms: ClusterTerms, of_all: bool) -> _Totals:
+    """Return the totals of all the clusters, or of some, whose pairs with the rest need Grams."""
+    diagonal = _diagonal(terms)
+    entries = diagonal.entries[..., 0, 0]
+    squares = _squares(entries)
+    if of_all:
+        variance, grams = _variances(terms, diagonal), {}
+    else:
+        variance, grams = 2 * (squares - _squares(diagonal.xy[..., 0, 0])), _grams(terms, 0, 0)
+    sizes = _squares(diagonal.sizes)
+    return _Totals(entries.sum(axis=1), squares, sizes, variance, grams, terms.partners)
 
 
 def _variances(terms: ClusterTerms, diagonal: _Diagonal) -> Vector:
@@ -165,6 +210,8 @@ class ClusterSums:
     omega: ErrorModel
     make_terms: Callable[[Matrix], ClusterTerms]
     n_rows: int  # that `make_terms` passes over, with a number on each for each contrast
+    # If given, each makes the terms of some clusters, for loadings of the shape (sets, k).
+    by_runs: Sequence[Callable[[Matrix], ClusterTerms]] = ()
 
     @property
     def _width(self) -> int:
@@ -216,11 +263,15 @@ class ClusterSums:
         return mean + diagonal.entries[0].sum(axis=0), variance
 
     def _each_of_batch(self, loadings: Matrix) -> Matrix:
-        terms = self.make_terms(loadings[:, None])
-        diagonal = _diagonal(terms)
-        entries, sizes = diagonal.entries[..., 0, 0], diagonal.sizes
-        traces = np.array([entries.sum(axis=1), _variances(terms, diagonal) / 2])
-        for c in np.flatnonzero(cancels(_squares(sizes), _squares(entries))):
+        if self.by_runs:
+            totals = threads.total(
+                lambda make: _totals(make(loadings), of_all=False), self.by_runs, "runs of clusters"
+            )
+        else:
+            totals = _totals(self.make_terms(loadings[:, None]), of_all=True)
+        variance = totals.variance + _all_pairs(totals.grams, totals.partners)
+        traces = np.array([totals.trace, variance / 2])
+        for c in np.flatnonzero(cancels(totals.sizes, totals.squares)):
             mean, variance = self._moments(loadings[c : c + 1])
             traces[:, c] = mean.item(), variance / 2
         return traces
@@ -229,10 +280,17 @@ class ClusterSums:
         n_clusters = self.sandwich.clusters.count
         return threads.serial_blas(max(n_clusters, count) * self._width**2 + self.n_rows)
 
+    def _batch_size(self) -> int:
+        n_runs = max(len(self.by_runs), 1)
+        numbers = (self.sandwich.clusters.count * self._width + self.n_rows) // n_runs
+        if self.by_runs:
+            numbers += self._width**2
+        makes_rows = self.by_runs or (self.sandwich.projection.further and self.n_rows)
+        fewest = _SHARING_ROWS if makes_rows else 1
+        return 1 if self._sparse else max(fewest, _BATCH_NUMBERS // numbers)
+
     def each(self, loadings: Matrix) -> Traces:
-        numbers = self.sandwich.clusters.count * self._width + self.n_rows
-        fewest = _SHARING_ROWS if self.sandwich.projection.further and self.n_rows else 1
-        step = 1 if self._sparse else max(fewest, _BATCH_NUMBERS // numbers)
+        step = self._batch_size()
         batches = [loadings[first : first + step] for first in range(0, len(loadings), step)]
         with self._blas(len(loadings)):
             return Traces(*np.hstack(threads.run(self._each_of_batch, batches, "contrasts")))

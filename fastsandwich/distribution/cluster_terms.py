@@ -13,7 +13,11 @@ import numpy as np
 from fastsandwich.arrays import ONE, Matrix
 from fastsandwich.distribution.error_models import ErrorModel
 from fastsandwich.grams import group_grams
+from fastsandwich.kernels.clusters import segment_sums
+from fastsandwich.segments import Segments
 from fastsandwich.variance.clusters import ClusterSandwich
+from fastsandwich.variance.clusters.adjusted_rows import Piece
+from fastsandwich.variance.clusters.by_levels import LevelAdjustment
 from fastsandwich.variance.clusters.grams import GramAdjustment
 from fastsandwich.variance.links import link_sums
 from fastsandwich.variance.residuals import ResidualCovariance
@@ -53,12 +57,36 @@ def terms_from_grams(adjustment: GramAdjustment, loadings: Matrix) -> ClusterTer
     d = loadings.reshape(-1, k) @ adjustment.directions.d
     sums = by_set(d @ gamma)  # Y_s'Y_s d_s
     alpha = by_set(d) @ sums.mT
-    if adjustment.variance is None:
-        return ClusterTerms(alpha, [[sums[:, :, c]] for c in range(q)], swapped=False)
-    uwu = gamma[:, k:, k:].sum(axis=0)
-    b = sums[..., :k]
-    e = sums[..., k:] - b @ uwu / 2
-    return ClusterTerms(alpha, [[b[:, :, c], e[:, :, c]] for c in range(q)], swapped=True)
+    if adjustment.variance is not None:
+        uwu = gamma[:, k:, k:].sum(axis=0)
+        sums[..., k:] -= sums[..., :k] @ uwu / 2
+    return _in_halves(sums, alpha, swapped=adjustment.variance is not None)
+
+
+def _in_halves(links: Matrix, alpha: Matrix, swapped: bool) -> ClusterTerms:
+    """Return the terms of L_s'a_s, which has the shape (sets, G, q, width)."""
+    halves = np.split(links, 2, axis=3) if swapped else [links]
+    x = [[half[:, :, c] for half in halves] for c in range(links.shape[2])]
+    return ClusterTerms(alpha, x, swapped)
+
+
+def terms_from_levels(adjustment: LevelAdjustment, loadings: Matrix) -> ClusterTerms:
+    """Return the same from what the adjustment found for each regressor's loading."""
+    solved, each = adjustment.solved, loadings[:, None]
+    return _in_halves(each @ solved.links, each @ solved.alpha @ each.mT, swapped=True)
+
+
+def terms_of_piece(covariance: ResidualCovariance, piece: Piece, loadings: Matrix) -> ClusterTerms:
+    """Return the terms of a run's clusters, for contrasts that are each a set of their own.
+
+    L must have dense columns alone.
+    """
+    rows, clusters, a = piece.run.rows, Segments(piece.run.starts), piece.combined(loadings)
+    links = clusters.products(a, covariance.at(rows).dense).swapaxes(0, 1)
+    alpha = np.empty((len(a), clusters.count))
+    variance = covariance.variance[rows] if covariance.heteroskedastic else np.ones(len(rows))
+    segment_sums(np.square(a, out=a), variance, clusters.starts, alpha)
+    return _in_halves(links[:, :, None], alpha[..., None, None], covariance.heteroskedastic)
 
 
 def _parts(dense: Matrix, tables: list[list[Any]]) -> Parts:

@@ -6,12 +6,19 @@ import numpy as np
 
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.distribution.cluster_sums import ClusterSums
-from fastsandwich.distribution.cluster_terms import TermsFromRows, terms_from_grams
+from fastsandwich.distribution.cluster_terms import (
+    TermsFromRows,
+    terms_from_grams,
+    terms_from_levels,
+    terms_of_piece,
+)
 from fastsandwich.distribution.error_models import ErrorModel, error_model
 from fastsandwich.distribution.row_sums import RowSums
 from fastsandwich.distribution.rules import Rule
 from fastsandwich.distribution.traces import Sums
 from fastsandwich.variance.clusters import ClusterSandwich
+from fastsandwich.variance.clusters.adjusted_rows import RowAdjustment
+from fastsandwich.variance.clusters.by_levels import LevelAdjustment
 from fastsandwich.variance.clusters.grams import GramAdjustment
 from fastsandwich.variance.covariance import units
 from fastsandwich.variance.residuals import residual_covariance
@@ -29,16 +36,32 @@ def _under_own_model(sandwich: ClusterSandwich, rule: Rule) -> bool:
     )
 
 
+def _sums_of_rows(sandwich: ClusterSandwich, adjustment: RowAdjustment) -> ClusterSums:
+    """Return the sums under the adjustment's own model."""
+    covariance, clusters = adjustment.covariance, sandwich.clusters
+    omega = ErrorModel(adjustment.variance)
+    # Each run has Grams of its own, which must be dense, and smaller than its clusters' terms.
+    in_runs = clusters.count >= len(adjustment.pieces) * covariance.width
+    by_runs = []
+    if in_runs and sandwich.projection.crossing is None:
+        by_runs = [partial(terms_of_piece, covariance, piece) for piece in adjustment.pieces]
+    terms = TermsFromRows(sandwich, omega, covariance)
+    return ClusterSums(sandwich, omega, terms, len(clusters.codes), by_runs)
+
+
 def _cluster_sums(sandwich: ClusterSandwich, rule: Rule) -> ClusterSums:
     adjustment, n = sandwich.adjustment, len(sandwich.clusters.codes)
     if _under_own_model(sandwich, rule):
         omega = ErrorModel(adjustment.variance)
         if isinstance(adjustment, GramAdjustment):
             return ClusterSums(sandwich, omega, partial(terms_from_grams, adjustment), n_rows=0)
-        covariance = adjustment.covariance
+        if isinstance(adjustment, LevelAdjustment):
+            return ClusterSums(sandwich, omega, partial(terms_from_levels, adjustment), n_rows=0)
+        if isinstance(adjustment, RowAdjustment):
+            return _sums_of_rows(sandwich, adjustment)
     else:
         omega = error_model(sandwich.solution, sandwich.clusters, rule).near_one()
-        covariance = residual_covariance(sandwich.projection, omega.variance)
+    covariance = residual_covariance(sandwich.projection, omega.variance)
     return ClusterSums(sandwich, omega, TermsFromRows(sandwich, omega, covariance), n_rows=n)
 
 

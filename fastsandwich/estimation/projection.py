@@ -44,9 +44,9 @@ class Projection:
         if self.further is None:
             return gather(self.q, rows)
         q = gather(self.q, rows)
-        out = np.zeros((self.width, q.shape[1]))
+        out = np.empty((self.width, q.shape[1]))
         out[: len(q)] = q
-        self.further.add_rows(rows, out[len(self.q) :])
+        self.further.fill(rows, out[len(self.q) :])
         return out
 
     def blocks(self, span: tuple[int, int] | None = None) -> list[slice]:

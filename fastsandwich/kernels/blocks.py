@@ -13,8 +13,6 @@ from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.kernels import kernel
 from fastsandwich.kernels.dense import Thin, partner_of
 
-# Below this norm of I − B, 26 terms of the binomial series reach rounding error.
-SERIES_NORM = 0.25
 # Lanczos stops once the same steps would have cut the residual of a linear system to this.
 _CONVERGED = 1e-12
 # Below this share of the block's size, a new direction is rounding: the Krylov space has ended.
@@ -78,144 +76,59 @@ def add_thin(thin: Thin, cells: Codes, sign: float, vectors: Matrix, out: Matrix
 
 
 @kernel
-def multiply(blocks: Blocks, cells: Codes, vector: Matrix, scratch: Matrix, out: Matrix) -> None:
-    """Set the one row of `out` to (B_s − P_0) y, in the cluster whose cells start at `cells`."""
+def multiply(blocks: Blocks, cells: Codes, vectors: Matrix, scratch: Matrix, out: Matrix) -> None:
+    """Set `out` to (B_s − P_0) y for each vector y, in the cluster whose cells start at `cells`."""
     unscale, variance = blocks.unscale[cells[0] :], blocks.variance[cells[0] :]
-    size = vector.shape[1]
-    for t in range(size):
-        scratch[0, t] = vector[0, t] * unscale[t]
+    count, size = vectors.shape
+    for c in range(count):
+        for t in range(size):
+            scratch[c, t] = vectors[c, t] * unscale[t]
     add_thin(blocks.nested, cells, -1.0, scratch, scratch)
-    for t in range(size):
-        out[0, t] = scratch[0, t] * variance[t]
+    for c in range(count):
+        for t in range(size):
+            out[c, t] = scratch[c, t] * variance[t]
     add_thin(blocks.linking, cells, -1.0, scratch, out)
     add_thin(blocks.nested, cells, -1.0, out, out)
+    for c in range(count):
+        for t in range(size):
+            out[c, t] *= unscale[t]
+
+
+@kernel
+def in_full(blocks: Blocks, cells: Codes) -> Matrix:
+    """Return B_s."""
+    size = cells[-1] - cells[0]
+    identity, block = np.zeros((size, size)), np.empty((size, size))
     for t in range(size):
-        out[0, t] *= unscale[t]
+        identity[t, t] = 1.0
+    multiply(blocks, cells, identity, np.empty((size, size)), block)
+    add_thin(blocks.null, cells, 1.0, identity, block)
+    return block
 
 
 @kernel
-def _add_entries(columns: Matrix, swapped: bool, sign: float, starts: Codes, out: Matrix) -> None:
-    """Add sign · L J L' to the lower triangle of `out`, within each segment of a cluster's rows."""
-    first, half = starts[0], len(columns) // 2 if swapped else 0
-    for segment in range(len(starts) - 1):
-        for i in range(starts[segment], starts[segment + 1]):
-            for other in range(starts[segment], i + 1):
-                row, other_row, total = np.uint64(i), np.uint64(other), 0.0
-                j, partner = np.uint64(0), np.uint64(half)
-                while j < np.uint64(len(columns)):
-                    total += columns[j, row] * columns[partner, other_row]
-                    j, partner = j + np.uint64(1), partner + np.uint64(1)
-                    if partner == np.uint64(len(columns)):
-                        partner = np.uint64(0)
-                out[np.uint64(i - first), np.uint64(other - first)] += sign * total
-
-
-@kernel
-def fill_deficit(blocks: Blocks, cells: Codes, out: Matrix) -> None:
-    """Set the top left corner of `out` to I − B_s."""
-    first, size, ends = cells[0], cells[-1] - cells[0], cells[:: len(cells) - 1]
-    for i in range(size):
-        for j in range(i):
-            out[i, j] = 0.0
-        out[i, i] = -blocks.variance[first + i]
-    _add_entries(blocks.linking.dense, blocks.linking.swapped, 1.0, ends, out)
-    if len(blocks.linking.levelwise):
-        _add_entries(blocks.linking.levelwise, blocks.linking.swapped, 1.0, cells, out)
-    if len(blocks.nested.levelwise):
-        mirror_lower(out, size)
-        # The projection goes on the rows, and after a transposition on the columns.
-        add_thin(blocks.nested, cells, -1.0, out[:size], out[:size])
-        for i in range(size):
-            for j in range(i):
-                out[i, j], out[j, i] = out[j, i], out[i, j]
-        add_thin(blocks.nested, cells, -1.0, out[:size], out[:size])
-    for i in range(size):
-        for j in range(i + 1):
-            out[i, j] *= blocks.unscale[first + i] * blocks.unscale[first + j]
-        out[i, i] += 1.0
-    if len(blocks.null.dense) + len(blocks.null.levelwise):
-        _add_entries(blocks.null.dense, blocks.null.swapped, -1.0, ends, out)
-        _add_entries(blocks.null.levelwise, blocks.null.swapped, -1.0, cells, out)
-    mirror_lower(out, size)
-
-
-@kernel
-def mirror_lower(matrix: Matrix, size: int) -> None:
-    """Copy the lower triangle of the top left corner onto the upper."""
-    for i in range(size):
-        for j in range(i):
-            matrix[j, i] = matrix[i, j]
-
-
-@kernel
-def apply_series(x: Matrix, size: int, power: float, vectors: Matrix, sums: Matrix) -> bool:
-    """Overwrite each vector y with (I − Δ)^(−power) y, if Δ is small enough for the series.
-
-    Δ and the vectors fill `size` columns of their arrays. `sums` is scratch for two sets of them.
-    """
-    squares = 1e-300
-    for i in range(size):
-        for j in range(size):
-            squares += x[i, j] * x[i, j]
-    if not squares <= SERIES_NORM**2:
-        return False
-    # With no power the series is its first term, and all that was asked is whether Δ is small.
-    degree = int(2 * math.log(1e-16) / math.log(squares)) if power else 0
-    count, one = len(vectors), np.uint64(1)
-    for c in range(count):
-        for i in range(size):
-            sums[degree & 1, c, i] = vectors[c, i]
-    # Horner's rule. Tiles of two vectors by three rows make six products from five loads, and
-    # repeat the last at the edges.
-    for term in range(degree, 0, -1):
-        old, new, ratio = np.uint64(term & 1), np.uint64(~term & 1), (power + term - 1) / term
-        for first_vector in range(0, count, 2):
-            c0, c1 = np.uint64(first_vector), np.uint64(min(first_vector + 1, count - 1))
-            for first_row in range(0, size, 3):
-                i0, i1 = np.uint64(first_row), np.uint64(min(first_row + 1, size - 1))
-                i2, at = np.uint64(min(first_row + 2, size - 1)), np.uint64(0)
-                s00 = s01 = s02 = s10 = s11 = s12 = 0.0
-                while at < np.uint64(size):
-                    y0, y1 = sums[old, c0, at], sums[old, c1, at]
-                    x0, x1, x2 = x[i0, at], x[i1, at], x[i2, at]
-                    s00, s01, s02 = s00 + y0 * x0, s01 + y0 * x1, s02 + y0 * x2
-                    s10, s11, s12 = s10 + y1 * x0, s11 + y1 * x1, s12 + y1 * x2
-                    at += one
-                sums[new, c0, i0] = vectors[c0, i0] + ratio * s00
-                sums[new, c0, i1] = vectors[c0, i1] + ratio * s01
-                sums[new, c0, i2] = vectors[c0, i2] + ratio * s02
-                sums[new, c1, i0] = vectors[c1, i0] + ratio * s10
-                sums[new, c1, i1] = vectors[c1, i1] + ratio * s11
-                sums[new, c1, i2] = vectors[c1, i2] + ratio * s12
-    for c in range(count):
-        for i in range(size):
-            vectors[c, i] = sums[0, c, i]
-    return True
-
-
-@kernel
-def apply_series_each(x: Matrix, power: float, vectors: Matrix, done: Mask) -> None:
-    """Do `apply_series` for each matrix and set of vectors along the first axis."""
-    sums = np.empty((2, vectors.shape[1], vectors.shape[2]))
-    for s in range(len(x)):
-        done[s] = apply_series(x[s], x.shape[1], power, vectors[s], sums)
-
-
-@kernel
-def _apply_spectrum(values: Vector, axes: Matrix, power: float, vectors: Matrix) -> None:
-    """Overwrite each y with B^(−power) y, given B's eigenvalues and its eigenvectors as columns."""
-    along = np.empty(len(values))
+def _apply_spectrum(factors: Vector, axes: Matrix, vectors: Matrix) -> None:
+    """Multiply each vector's part along each of the `axes`, which are columns, by its factor."""
+    along = np.empty(len(factors))
     for c in range(len(vectors)):
-        for j in range(len(values)):
+        for j in range(len(factors)):
             total = 0.0
-            for t in range(len(values)):
+            for t in range(len(factors)):
                 total += axes[t, j] * vectors[c, t]
-            along[j] = total * values[j] ** -power
-        for t in range(len(values)):
+            along[j] = total * factors[j]
+        for t in range(len(factors)):
             total = 0.0
-            for j in range(len(values)):
+            for j in range(len(factors)):
                 total += axes[t, j] * along[j]
             vectors[c, t] = total
+
+
+@kernel
+def _raise_to(values: Vector, power: float, divided: bool | np.bool_) -> None:
+    """Overwrite each λ with λ^(−power), or if `divided` with (λ^(−½) − 1)/(λ − 1)."""
+    for j in range(len(values)):
+        root = math.sqrt(values[j])
+        values[j] = -1 / (root * (1 + root)) if divided else values[j] ** -power
 
 
 @kernel
@@ -309,27 +222,22 @@ def _store(blocks: Blocks, cells: Codes, vectors: Matrix, right: Matrix) -> None
 
 @kernel
 def apply_in_full(
-    blocks: Blocks, chosen: Codes, most: int, power: float, least: Vector, right: Matrix, done: Mask
+    blocks: Blocks, chosen: Codes, power: float, least: Vector, right: Matrix, done: Mask
 ) -> None:
     """Overwrite each row r of `right` with (I − P_N) W^(−½) B^(−power) (I − P_0) W^(½) r.
 
-    The chosen blocks, of at most `most` rows, are formed in full. A cluster is left as it is, and
-    not `done`, if it has an eigenvalue below its entry of `least`.
+    The chosen blocks are formed and decomposed. A cluster is left as it is, and not `done`, if it
+    has an eigenvalue below its entry of `least`.
     """
-    deficit = np.empty((most, most))
-    vectors, sums = np.empty((len(right), most)), np.empty((2, len(right), most))
     for s in chosen:
         cells = blocks.cell_starts[blocks.first_cells[s] : blocks.first_cells[s + 1] + 1]
-        size = cells[-1] - cells[0]
+        values, axes = np.linalg.eigh(in_full(blocks, cells))
+        if not values[0] >= least[s]:
+            continue
+        vectors = np.empty((len(right), len(values)))
         _load(blocks, cells, right, vectors)
-        fill_deficit(blocks, cells, deficit)
-        if not apply_series(deficit, size, power, vectors, sums):
-            values, axes = np.linalg.eigh(deficit[:size, :size].copy())
-            for j in range(size):
-                values[j] = 1 - values[j]
-            if not values[-1] >= least[s]:
-                continue
-            _apply_spectrum(values, axes, power, vectors)
+        _raise_to(values, power, np.False_)
+        _apply_spectrum(values, axes, vectors)
         _store(blocks, cells, vectors, right)
         done[s] = True
 
@@ -341,11 +249,15 @@ def apply_by_lanczos(
     most: int,
     careful: bool,
     power: float,
+    divided: bool,
     least: Vector,
     right: Matrix,
     done: Mask,
 ) -> None:
-    """Do the same without forming the blocks, in at most `most` steps for each vector."""
+    """Do the same without forming the blocks, in at most `most` steps for each vector.
+
+    If `divided`, (B^(−½) − I)(B − I)⁻¹ takes the place of the power.
+    """
     for s in chosen:
         cells = blocks.cell_starts[blocks.first_cells[s] : blocks.first_cells[s + 1] + 1]
         vectors = np.empty((len(right), cells[-1] - cells[0]))
@@ -362,7 +274,8 @@ def apply_by_lanczos(
                 break
             coordinates = np.zeros((1, len(basis)))
             coordinates[0, 0] = length
-            _apply_spectrum(values, axes, power, coordinates)
+            _raise_to(values, power, divided)
+            _apply_spectrum(values, axes, coordinates)
             for t in range(basis.shape[1]):
                 vectors[c, t] = 0.0
             for j in range(len(basis)):

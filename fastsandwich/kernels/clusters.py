@@ -121,6 +121,30 @@ def segment_sums(q: Matrix, v: Vector, starts: Codes, out: Matrix) -> None:
 
 
 @kernel
+def segment_products(few: Matrix, others: Matrix, starts: Codes, out: Matrix) -> None:
+    """Set out[c, s, j] to the product of few[c] and others[j] within segment s."""
+    # Tiles of 2 x 4 make eight products from six loads, and repeat the last column at the edges.
+    for s in range(len(starts) - 1):
+        for c0 in range(0, len(few), 2):
+            c, d = np.uint64(c0), np.uint64(min(c0 + 1, len(few) - 1))
+            for first in range(0, len(others), 4):
+                j0, j1 = np.uint64(first), np.uint64(min(first + 1, len(others) - 1))
+                j2 = np.uint64(min(first + 2, len(others) - 1))
+                j3 = np.uint64(min(first + 3, len(others) - 1))
+                s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
+                i, stop = np.uint64(starts[s]), np.uint64(starts[s + 1])
+                # Not `range`, which would be vectorised for segments far longer than most are.
+                while i < stop:
+                    a, b = few[c, i], few[d, i]
+                    x0, x1, x2, x3 = others[j0, i], others[j1, i], others[j2, i], others[j3, i]
+                    s0, s1, s2, s3 = s0 + a * x0, s1 + a * x1, s2 + a * x2, s3 + a * x3
+                    t0, t1, t2, t3 = t0 + b * x0, t1 + b * x1, t2 + b * x2, t3 + b * x3
+                    i += np.uint64(1)
+                out[c, s, j0], out[c, s, j1], out[c, s, j2], out[c, s, j3] = s0, s1, s2, s3
+                out[d, s, j0], out[d, s, j1], out[d, s, j2], out[d, s, j3] = t0, t1, t2, t3
+
+
+@kernel
 def cluster_sums(q: Matrix, v: Vector, codes: Codes, out: Matrix) -> None:
     """Add Q_s'v_s to row s of `out`, for rows in any order."""
     for i in range(len(codes)):

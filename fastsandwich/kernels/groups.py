@@ -7,7 +7,7 @@ from fastsandwich.kernels import kernel
 
 
 @kernel
-def sort_by_code(codes: Codes, first: int, order: Codes, starts: Codes) -> None:
+def sort_by_code(codes: Codes, first: int | np.int64, order: Codes, starts: Codes) -> None:
     """Fill `order` with the row numbers, counted from `first`, sorted by code; fill `starts`.
 
     `starts` comes in as zeros, two longer than the number of codes; its last entry is scratch.
@@ -27,8 +27,11 @@ def gather(data: Matrix, rows: Codes, out: Matrix) -> None:
     """Set `out` to data[:, rows]."""
     # A column at a time, so that each of its cache lines is fetched once.
     for j in range(data.shape[0]):
-        for t in range(len(rows)):
+        t = np.uint64(0)
+        # Not `range`, which would be given the processor's slower instruction for gathering.
+        while t < np.uint64(len(rows)):
             out[j, t] = data[j, np.uint64(rows[t])]
+            t += np.uint64(1)
 
 
 @kernel

@@ -4,6 +4,7 @@ A factor's dummies are given by each row's code and value. Values of length one 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -90,14 +91,45 @@ def fill_entries(codes: Codes, values: Vector, scales: Vector, rows: Codes, out:
         out[t] = values[np.uint64(min(rows[t], last))] * scales[np.uint64(codes[i])]
 
 
+class LookUp(NamedTuple):
+    """Columns whose row t is values[t] times the table's row codes[t]."""
+
+    table: Matrix
+    codes: Codes
+    values: Vector
+
+
 @kernel
-def add_table_rows(table: Matrix, codes: Codes, values: Vector, sign: float, out: Matrix) -> None:
-    """Add sign · values[t] times the table's row codes[t] to column t of `out`."""
+def add_table_rows(look_up: LookUp, sign: float, out: Matrix) -> None:
+    """Add sign times these columns to `out`."""
+    table, codes, values = look_up
     for first in range(0, len(codes), BLOCK):
         for j in range(table.shape[1]):
             for step in range(min(BLOCK, len(codes) - first)):
                 t = np.uint64(first + step)
                 out[j, t] += sign * values[t] * table[np.uint64(codes[t]), j]
+
+
+@kernel
+def set_difference(one: LookUp, other: LookUp, out: Matrix) -> None:
+    """Set `out` to the first columns less the others."""
+    table, codes, values = one
+    other_table, other_codes, other_values = other
+    last = len(out) - 1
+    # Four columns share a row's codes and values. Past the end the last column is repeated.
+    for first in range(0, len(out), 4):
+        j0, j1 = np.uint64(first), np.uint64(min(first + 1, last))
+        j2, j3 = np.uint64(min(first + 2, last)), np.uint64(min(first + 3, last))
+        t = np.uint64(0)
+        # Not `range`, which would be given the processor's slower instruction for gathering.
+        while t < np.uint64(len(codes)):
+            row, other_row = np.uint64(codes[t]), np.uint64(other_codes[t])
+            a, b = values[t], other_values[t]
+            out[j0, t] = a * table[row, j0] - b * other_table[other_row, j0]
+            out[j1, t] = a * table[row, j1] - b * other_table[other_row, j1]
+            out[j2, t] = a * table[row, j2] - b * other_table[other_row, j2]
+            out[j3, t] = a * table[row, j3] - b * other_table[other_row, j3]
+            t += np.uint64(1)
 
 
 @kernel
@@ -130,6 +162,31 @@ def add_sparse_grams(
             while at < stop:
                 target[np.uint64(columns[at])] += entry * entries[at]
                 at += np.uint64(1)
+
+
+@kernel
+def turn_to_spread(f: Vector, w: Vector, starts: Codes, means: Vector, lengths: Vector) -> None:
+    """Overwrite each segment's unit vector f with the direction of f/√w, less its part along f√w.
+
+    `means` is set to f'Wf, and `lengths` to the length of what was left.
+    """
+    for s in range(len(starts) - 1):
+        first, stop, one = np.uint64(starts[s]), np.uint64(starts[s + 1]), np.uint64(1)
+        # Not `range`, which would be vectorised for segments far longer than most are.
+        mean, i = 0.0, first
+        while i < stop:
+            mean += f[i] * f[i] * w[i]
+            i += one
+        squares, i, inverse = 0.0, first, 1 / mean if mean > 0 else 0.0
+        while i < stop:
+            f[i] *= (1 - w[i] * inverse) / math.sqrt(w[i])
+            squares += f[i] * f[i]
+            i += one
+        means[s], lengths[s] = mean, math.sqrt(squares)
+        i, inverse = first, 1 / lengths[s] if squares > 0 else 0.0
+        while i < stop:
+            f[i] *= inverse
+            i += one
 
 
 @kernel

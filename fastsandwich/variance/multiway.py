@@ -16,7 +16,7 @@ from fastsandwich.estimation.factorise import triangle
 from fastsandwich.estimation.solution import Solution
 from fastsandwich.groups import Groups, intersect
 from fastsandwich.variance.clusters import cluster_sandwich
-from fastsandwich.variance.clusters.by_rows import cluster_scores
+from fastsandwich.variance.clusters.adjusted_rows import cluster_scores
 from fastsandwich.variance.covariance import SINGULAR_BLOCK, Caution, Variance, Whitener, units
 from fastsandwich.variance.table import SCALES, Counts, Estimator
 

@@ -12,7 +12,7 @@ from fastsandwich.arrays import ONE, Codes, Matrix, Vector, on_rows
 from fastsandwich.estimation.projection import Projection
 from fastsandwich.kernels.clusters import cluster_sums
 from fastsandwich.kernels.dense import Thin
-from fastsandwich.kernels.levels import add_table_rows
+from fastsandwich.kernels.levels import LookUp, add_table_rows
 from fastsandwich.kernels.rows import add_products
 
 
@@ -105,8 +105,8 @@ class ResidualCovariance(NamedTuple):
                 f, self.moments.across, self.moments.within, strict=True
             ):
                 # Both of the terms that join U with F go to U's half, so that F's stays by level.
-                add_table_rows(across, codes, values, -1.0, dense[len(u) :])
-                add_table_rows(within, codes, values, -0.5, levelwise[len(f) :])
+                add_table_rows(LookUp(across, codes, values), -1.0, dense[len(u) :])
+                add_table_rows(LookUp(within, codes, values), -0.5, levelwise[len(f) :])
         return Thin(dense, levelwise, True)
 
     def diagonal(self) -> Diagonal:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.variance.clusters.adjusted_rows import in_row_order
 from fastsandwich.variance.clusters.by_rows import adjust_rows
 from fastsandwich.variance.residuals import ResidualCovariance
 from fastsandwich.variance.rows import leverage_gaps, own_context
@@ -28,6 +29,6 @@ def jackknifed(sandwich: Sandwich, residuals: Matrix, restricted: Matrix) -> Mat
 
     free = np.linalg.qr(restricted.T, mode="complete")[0][:, len(restricted) :]
     projection = replace(sandwich.projection, q=solution.plain_weights(free.T))
-    out = np.empty_like(residuals)
-    adjust_rows(ResidualCovariance(projection), residualise, sandwich.clusters, 1.0, residuals, out)
-    return out
+    covariance = ResidualCovariance(projection)
+    adjusted = adjust_rows(covariance, residualise, sandwich.clusters, 1.0, residuals)
+    return in_row_order(adjusted.pieces)

@@ -18,7 +18,7 @@ from fastsandwich.estimation.projection import Projection, find_nested, make_pro
 from fastsandwich.estimation.solution import Solution
 from fastsandwich.groups import Groups, intersect, pair_sums
 from fastsandwich.kernels.lanes import LANES
-from fastsandwich.variance.clusters.by_rows import cluster_scores
+from fastsandwich.variance.clusters.adjusted_rows import cluster_scores
 from fastsandwich.variance.links import basis_sums
 from fastsandwich.wild.forms import Forms, Layout, entries_of
 

@@ -16,7 +16,7 @@ from fastsandwich.estimation.effects.schur import Schur, whitener
 from fastsandwich.estimation.effects.solvers import DirectSolver, choose_solver
 from fastsandwich.grams import group_grams
 from fastsandwich.groups import Groups, fits_dense, numbered
-from fastsandwich.kernels.levels import add_table_rows
+from fastsandwich.kernels.levels import LookUp, add_table_rows, set_difference
 
 # H comes from cross products, so its columns are orthonormal to 1e-16 times their squared length.
 # Beyond this squared length that costs digits, and they are made orthonormal again from the rows.
@@ -49,11 +49,11 @@ class FurtherBasis:
             return None
         return np.ascontiguousarray(self.further.schur.overlap @ self.whitener)
 
-    def _means(self, columns: Codes) -> tuple[Matrix, Codes]:
-        """Return rows of OH, and where each of these columns of F stands among them."""
+    def _means(self, place: slice, levels: Codes) -> tuple[Matrix, Codes]:
+        """Return rows of OH for one term of F, and where each of these levels stands among them."""
         if self._all_means is not None:
-            return self._all_means, columns
-        needed, places = np.unique(columns, return_inverse=True)
+            return self._all_means[place], levels
+        needed, places = np.unique(place.start + levels, return_inverse=True)
         return np.ascontiguousarray(self.further.schur.overlap[needed] @ self.whitener), places
 
     def row_lengths_before_sweep(self) -> Vector:
@@ -64,19 +64,28 @@ class FurtherBasis:
             term._replace(values=np.abs(term.values)).subtract(-lengths[place], bound)
         return bound
 
-    def add_rows(self, rows: Codes | slice, out: Matrix) -> None:
-        """Add these rows of the basis to `out`, shape (width, rows)."""
-        dummies = self.further.dummies
-        for term, place in zip(dummies.terms, dummies.places, strict=True):
-            add_table_rows(self.whitener[place], term.levels.codes[rows], term.at(rows), 1.0, out)
-        for term, place in zip(self.largest.terms, self.largest.places, strict=True):
-            means, places = self._means(place.start + term.levels.codes[rows])
-            add_table_rows(means, places, term.at(rows), -1.0, out)
+    def fill(self, rows: Codes | slice, out: Matrix) -> None:
+        """Set `out` to these rows of the basis, shape (width, rows)."""
+        dummies, largest = self.further.dummies, self.largest
+        added = [
+            LookUp(self.whitener[place], term.levels.codes[rows], term.at(rows))
+            for term, place in zip(dummies.terms, dummies.places, strict=True)
+        ]
+        levels = largest.levels.codes[rows]
+        taken = [
+            LookUp(*self._means(place, levels), term.at(rows))
+            for term, place in zip(largest.terms, largest.places, strict=True)
+        ]
+        set_difference(added[0], taken[0], out)
+        for look_up in added[1:]:
+            add_table_rows(look_up, 1.0, out)
+        for look_up in taken[1:]:
+            add_table_rows(look_up, -1.0, out)
 
     def at(self, rows: Codes | slice) -> Matrix:
         """Return these rows of the basis."""
-        out = np.zeros((self.width, len(numbered(rows))))
-        self.add_rows(rows, out)
+        out = np.empty((self.width, len(numbered(rows))))
+        self.fill(rows, out)
         return out
 
 

@@ -12,7 +12,9 @@ from fastsandwich.estimation.factorise import triangle
 from fastsandwich.estimation.projection import Nested, Projection, find_nested, make_projection
 from fastsandwich.estimation.solution import Solution
 from fastsandwich.groups import Groups
-from fastsandwich.variance.clusters.by_rows import RowAdjustment, row_adjustment, unadjusted
+from fastsandwich.variance.clusters.adjusted_rows import NoAdjustment, RowAdjustment, unadjusted
+from fastsandwich.variance.clusters.by_levels import LevelAdjustment, level_adjustment
+from fastsandwich.variance.clusters.by_rows import row_adjustment
 from fastsandwich.variance.clusters.grams import GramAdjustment, gram_adjustment
 from fastsandwich.variance.clusters.scaled import adjust_scaled
 from fastsandwich.variance.residuals import ResidualCovariance
@@ -23,8 +25,12 @@ from fastsandwich.variance.sandwich import WARNING_OPERATIONS, Sandwich, undoes_
 GRAM_SHARE = 1.0
 # ... or while they are this few, which take less time than assembling any rows.
 FEW_GRAM_NUMBERS = 50_000
+# Reducing the rows to their levels costs about half as much as iterating on them all.
+LEAST_ROWS_PER_REDUCED = 2
 # The operations that Lanczos spends on a row, for each column of U and each regressor.
 _LANCZOS_OPERATIONS = 100
+
+Adjustment = GramAdjustment | LevelAdjustment | RowAdjustment | NoAdjustment
 
 
 @dataclass(eq=False)
@@ -37,7 +43,7 @@ class ClusterSandwich(Sandwich):
     nested: tuple[Nested, ...]
     basis: Projection  # what the adjustment used of P
     includes_effects: bool  # it may leave them out where it adjusts nothing
-    adjustment: GramAdjustment | RowAdjustment
+    adjustment: Adjustment
     scores: Matrix  # a_s'û_s for each regressor's loading, shape (k, G)
     meat: Matrix
     lost: Matrix
@@ -77,22 +83,36 @@ def _worth_warning_of(solution: Solution, nested: tuple[Nested, ...]) -> bool:
     return operations <= WARNING_OPERATIONS
 
 
+def _room(projection: Projection) -> float:
+    k, n = projection.q.shape
+    return max(GRAM_SHARE * (k + 1) * n, FEW_GRAM_NUMBERS)
+
+
 def suits_grams(projection: Projection, clusters: Groups, sampling: bool) -> bool:
     """Return whether the blocks are I + YCY' for a Y that is thin beside the clusters."""
     if projection.crossing is not None or (sampling and projection.nested):
         # Then each level of the largest factor would be a column of Y.
         return False
     width = projection.width * (2 if sampling else 1)
-    room = max(GRAM_SHARE * (projection.q.size + len(clusters.codes)), FEW_GRAM_NUMBERS)
-    return clusters.count * width**2 <= room
+    return clusters.count * width**2 <= _room(projection)
+
+
+def suits_levels(projection: Projection, clusters: Groups) -> bool:
+    """Return whether a row for each nested level, and a few more, are the shorter description."""
+    if len(projection.nested) != 1 or len(projection.nested[0].factor.terms) != 1:
+        return False
+    n_rows = projection.nested[0].factor.size + clusters.count * 2 * projection.width
+    shorter = LEAST_ROWS_PER_REDUCED * n_rows <= len(clusters.codes)
+    # Each half of Y may take the room that the adjusted rows would.
+    return shorter and n_rows * projection.width <= _room(projection)
 
 
 def choose_adjustment(
     solution: Solution, projection: Projection, clusters: Groups, power: float, w: Vector | None
-) -> GramAdjustment | RowAdjustment:
-    """Take cross products where they suit the design, and else the rows.
+) -> Adjustment:
+    """Take cross products or the nested levels where they suit the design, and else the rows.
 
-    `w` holds the sampling weights, where the blocks depend on them. Whether cross products keep
+    `w` holds the sampling weights, where the blocks depend on them. Whether the first two keep
     their digits shows only in their eigenvalues, so the rows are also the fallback.
     Inverse-variance weights have a block of their own.
     """
@@ -100,7 +120,7 @@ def choose_adjustment(
         # The singular directions do not depend on Θ.
         lost = choose_adjustment(solution, projection, clusters, 0.0, None).lost
         adjusted = adjust_scaled(projection, clusters, np.broadcast_to(theta, clusters.codes.shape))
-        return RowAdjustment(ResidualCovariance(projection), adjusted, clusters, lost)
+        return RowAdjustment(ResidualCovariance(projection), adjusted, lost)
     by_grams = suits_grams(projection, clusters, sampling=w is not None)
     # The Grams of Q alone cost no more than the bound, and serve the dof too.
     worth_bounding = power == 0 and (projection.further is not None or not by_grams)
@@ -110,6 +130,10 @@ def choose_adjustment(
         adjustment = gram_adjustment(projection, clusters, power, w)
         if adjustment.directions.accurate:
             return adjustment
+    elif w is not None and suits_levels(projection, clusters):
+        by_levels = level_adjustment(projection, clusters, w)
+        if by_levels is not None:
+            return by_levels
     return row_adjustment(solution, projection, clusters, power, w)
 
 

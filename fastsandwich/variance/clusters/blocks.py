@@ -11,6 +11,7 @@ from fastsandwich.estimation.effects.factor import Factor
 from fastsandwich.estimation.projection import Nested
 from fastsandwich.groups import Groups, Run, Sorted, sort_rows
 from fastsandwich.kernels.blocks import Blocks, add_thin
+from fastsandwich.kernels.clusters import segment_sums
 from fastsandwich.kernels.dense import Thin
 from fastsandwich.kernels.levels import orthonormalise
 from fastsandwich.variance.residuals import ResidualCovariance
@@ -132,7 +133,10 @@ class Assembler:
     def assemble(self, run: Run) -> Blocks:
         """Return the run's blocks."""
         cell_starts = self.cell_starts(run)
-        first_cells = np.searchsorted(cell_starts, run.starts)
+        if self.factor is None:
+            first_cells = np.arange(len(run.starts))
+        else:
+            first_cells = np.searchsorted(cell_starts, run.starts)
         linking = self.covariance.at(run.rows)
         levelwise = self._enclosed(run, cell_starts)
         if not self.weighted:
@@ -165,7 +169,7 @@ def magnitudes(blocks: Blocks) -> Vector:
     dense, starts = blocks.linking.dense, blocks.cell_starts[blocks.first_cells]
     if not blocks.linking.swapped:
         return np.ones(len(starts) - 1)
-    # A column at a time, which stays in cache.
-    squares = [np.add.reduceat(np.square(column * blocks.unscale), starts[:-1]) for column in dense]
-    first, second = np.split(np.array(squares), 2)
+    squares = np.empty((len(dense), len(starts) - 1))
+    segment_sums(np.square(dense), np.square(blocks.unscale), starts, squares)
+    first, second = np.split(squares, 2)
     return np.asarray(1 + 2 * np.sqrt(first * second).sum(axis=0))

@@ -18,8 +18,8 @@ from fastsandwich.estimation.effects.factor import Dummies, Term
 from fastsandwich.estimation.projection import Projection
 from fastsandwich.grams import group_grams
 from fastsandwich.groups import Groups, gather, pair_sums
-from fastsandwich.kernels.blocks import apply_series_each
 from fastsandwich.kernels.clusters import spread
+from fastsandwich.kernels.stacks import apply_series_each
 from fastsandwich.variance.links import basis_sums
 from fastsandwich.variance.sandwich import CANCELLED, REGULAR_BELOW, SINGULAR, inverse_power
 
@@ -74,8 +74,8 @@ def plain_grams(projection: Projection, clusters: Groups) -> Matrix:
     return np.block([[group_grams(q, len(q), clusters), across.mT], [across, among]])
 
 
-def _plain_sums(projection: Projection, clusters: Groups, v: Vector) -> Matrix:
-    """Return U_s'v_s, for a v that is net of the effects."""
+def plain_sums(projection: Projection, clusters: Groups, v: Vector) -> Matrix:
+    """Return U_s'v_s, for a v that is net of the largest factor."""
     further = projection.further
     if further is None or not by_counts(projection):
         return basis_sums(projection, clusters, v)
@@ -83,18 +83,31 @@ def _plain_sums(projection: Projection, clusters: Groups, v: Vector) -> Matrix:
     return np.hstack([basis_sums(Projection(projection.q), clusters, v), of_further])
 
 
+def sampling_columns(u: Matrix, w: Vector) -> Matrix:
+    """Return Y = [U/√w, U√w]."""
+    out, roots = np.empty((2 * len(u), len(w))), np.sqrt(w)
+    np.multiply(u, roots, out=out[len(u) :])
+    np.reciprocal(roots, out=roots)
+    np.multiply(u, roots, out=out[: len(u)])
+    return out
+
+
 def sampling_grams(q: Matrix, clusters: Groups, w: Vector) -> Matrix:
-    """Return Γ_s for Y = [Q/√w, Q√w]."""
+    """Return Γ_s for that Y."""
+    return group_grams(
+        lambda rows: sampling_columns(gather(q, rows), w[rows]), 2 * len(q), clusters
+    )
 
-    def columns(rows: Codes | slice) -> Matrix:
-        block, roots = gather(q, rows), np.sqrt(w[rows])
-        out = np.empty((2 * len(q), len(roots)))
-        np.multiply(block, roots, out=out[len(q) :])
-        np.reciprocal(roots, out=roots)
-        np.multiply(block, roots, out=out[: len(q)])
-        return out
 
-    return group_grams(columns, 2 * len(q), clusters)
+def spread_over_rows(basis: Projection, clusters: Groups, d: Matrix) -> Matrix:
+    """Return U_s d_s for each contrast, given `d` of the shape (G, contrasts, width)."""
+    by_contrast = np.ascontiguousarray(d.swapaxes(0, 1))
+    out = np.empty((len(by_contrast), len(clusters.codes)))
+    for rows in basis.blocks() if basis.further else [slice(0, out.shape[1])]:
+        u = basis.at(rows)
+        for a, each in zip(out, by_contrast, strict=True):
+            spread(u, each, clusters.codes[rows], a[rows])
+    return out
 
 
 class Directions(NamedTuple):
@@ -203,29 +216,20 @@ class GramAdjustment:
 
     def scores(self, residuals: Vector) -> Matrix:
         """Return a_s'û_s for each regressor's loading, shape (k, G)."""
-        sums = _plain_sums(self.basis, self.clusters, residuals)
+        sums = plain_sums(self.basis, self.clusters, residuals)
         if self.variance is not None:
-            unweighted = _plain_sums(self.basis, self.clusters, residuals / self.variance)
+            unweighted = plain_sums(self.basis, self.clusters, residuals / self.variance)
             sums = np.hstack([unweighted, sums])
         return np.einsum("sjw,sw->js", self.directions.d, sums, order="C")
 
     def row_weights(self, loadings: Matrix) -> Matrix:
         """Return a for each contrast."""
+        on_rows = partial(spread_over_rows, self.basis, self.clusters)
         if self.variance is None:
-            return self._spread(loadings @ self.directions.d)
+            return on_rows(loadings @ self.directions.d)
         # a = W^(−½) Y d, for Y = [W^(−½)U, W^(½)U].
         first, second = np.split(loadings @ self.directions.d, 2, axis=2)
-        return self._spread(first) / self.variance + self._spread(second)
-
-    def _spread(self, d: Matrix) -> Matrix:
-        by_contrast = np.ascontiguousarray(d.swapaxes(0, 1))
-        out = np.empty((len(by_contrast), len(self.clusters.codes)))
-        blocks = self.basis.blocks() if self.basis.further else [slice(0, out.shape[1])]
-        for rows in blocks:
-            u = self.basis.at(rows)
-            for a, each in zip(out, by_contrast, strict=True):
-                spread(u, each, self.clusters.codes[rows], a[rows])
-        return out
+        return on_rows(first) / self.variance + on_rows(second)
 
 
 def gram_adjustment(

@@ -16,7 +16,8 @@ from fastsandwich.estimation.projection import find_nested, make_projection
 from fastsandwich.estimation.solution import Solution
 from fastsandwich.groups import Groups
 from fastsandwich.variance.clusters import ClusterSandwich
-from fastsandwich.variance.clusters.by_rows import adjust_rows, cluster_scores
+from fastsandwich.variance.clusters.adjusted_rows import cluster_scores, in_row_order
+from fastsandwich.variance.clusters.by_rows import adjust_rows
 from fastsandwich.variance.residuals import ResidualCovariance
 from fastsandwich.variance.sandwich import SINGULAR, inverse_power
 
@@ -43,9 +44,8 @@ def leaving_rows(stage: Solution, clusters: Groups) -> Matrix:
         effects.remove(left, thoroughly=True)
         return left
 
-    out = np.empty_like(q)
-    adjust_rows(ResidualCovariance(projection), residualise, clusters, 1.0, q, out)
-    return out
+    adjusted = adjust_rows(ResidualCovariance(projection), residualise, clusters, 1.0, q)
+    return in_row_order(adjusted.pieces)
 
 
 def refit_without_each(solution: Solution, clusters: Groups) -> Refits:

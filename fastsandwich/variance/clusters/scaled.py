@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsandwich import limits, threads
-from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.estimation.projection import Projection
-from fastsandwich.groups import Groups, Run, block_rows, runs
+from fastsandwich.groups import Groups, block_rows, runs
 from fastsandwich.kernels.blocks import add_thin
-from fastsandwich.kernels.clusters import add_segment_grams, mirror_each, spread
 from fastsandwich.kernels.dense import Thin
-from fastsandwich.kernels.groups import scatter
+from fastsandwich.segments import Segments
+from fastsandwich.variance.clusters.adjusted_rows import Piece, empty_pieces
 from fastsandwich.variance.clusters.blocks import Assembler
 from fastsandwich.variance.residuals import ResidualCovariance
 from fastsandwich.variance.sandwich import SINGULAR
@@ -28,42 +28,10 @@ _STEP = 1 / 3
 _MARGIN = 1e4
 
 
-class _Segments:
-    """Consecutive stretches of a run's rows: its clusters, or their cells."""
-
-    def __init__(self, starts: Codes) -> None:
-        self.starts = starts
-        self.codes = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-
-    def grams(self, columns: Matrix) -> Matrix:
-        """Return A_s'A_s for each segment s."""
-        grams = np.zeros((len(self.starts) - 1, len(columns), len(columns)))
-        add_segment_grams(np.ascontiguousarray(columns), self.starts, grams)
-        mirror_each(grams)
-        return grams
-
-    def products(self, few: Matrix, others: Matrix) -> Matrix:
-        """Return few_s'others_s for each segment, shape (segments, few, others)."""
-        sums = np.empty((len(self.starts) - 1, len(few), len(others)))
-        for j, column in enumerate(few):
-            sums[:, j] = np.add.reduceat(column * others, self.starts[:-1], axis=1).T
-        return sums
-
-    def times(self, columns: Matrix, coefficients: Matrix) -> Matrix:
-        """Return columns_s · coefficients_s, for coefficients of shape (segments, columns, m)."""
-        out, columns = (
-            np.empty((coefficients.shape[2], len(self.codes))),
-            np.ascontiguousarray(columns),
-        )
-        for row, each in zip(out, coefficients.transpose(2, 0, 1), strict=True):
-            spread(columns, np.ascontiguousarray(each), self.codes, row)
-        return out
-
-
 class _Axes(NamedTuple):
     """Columns Z, by segment, for which I − Z'Z has become the diagonal `gaps`."""
 
-    segments: _Segments
+    segments: Segments
     columns: Matrix
     gaps: Matrix  # (segments, columns); exactly zero along a null direction of I − P_ss
 
@@ -84,12 +52,12 @@ class _Axes(NamedTuple):
         return np.asarray(regular - shares * self.segments.times(self.columns, coefficients))
 
 
-def _diagonalised(segments: _Segments, columns: Matrix, deficits: Matrix) -> _Axes:
+def _diagonalised(segments: Segments, columns: Matrix, deficits: Matrix) -> _Axes:
     gaps, turns = np.linalg.eigh(deficits)
     return _Axes(segments, segments.times(columns, turns), np.where(gaps < SINGULAR, 0.0, gaps))
 
 
-def _axes(clusters: _Segments, cells: _Segments, levelwise: Matrix, dense: Matrix) -> list[_Axes]:
+def _axes(clusters: Segments, cells: Segments, levelwise: Matrix, dense: Matrix) -> list[_Axes]:
     """Return the axes of the largest factor's columns, and of the dense ones apart from them."""
     deficits = np.eye(len(levelwise)) - cells.products(levelwise, levelwise)
     levels = _diagonalised(cells, levelwise, deficits)
@@ -136,10 +104,10 @@ def _integral(levels: _Axes, dense: _Axes, theta: Vector, right: Matrix) -> Matr
     return total
 
 
-def adjust_scaled(projection: Projection, clusters: Groups, theta: Vector) -> Matrix:
+def adjust_scaled(projection: Projection, clusters: Groups, theta: Vector) -> list[Piece]:
     """Return the row weights of each regressor's loading, net of the nested effects."""
     assembler, q = Assembler(ResidualCovariance(projection), clusters, scaled=True), projection.q
-    by_cluster, out = assembler.sorted_rows(), np.empty_like(q)
+    by_cluster = assembler.sorted_rows()
     assembler.check_size(by_cluster.starts)
     n_nodes = math.log(theta.max() / theta.min() * _MARGIN**2) / _STEP
     limits.OPERATIONS.check(
@@ -150,8 +118,9 @@ def adjust_scaled(projection: Projection, clusters: Groups, theta: Vector) -> Ma
         "Use weight_type='analytic', whose CR2 differs little.",
     )
 
-    def adjust_run(run: Run) -> None:
-        own, cells = _Segments(run.starts), _Segments(assembler.cell_starts(run))
+    def adjust_piece(piece: Piece) -> None:
+        run = piece.run
+        own, cells = Segments(run.starts), Segments(assembler.cell_starts(run))
         factor = assembler.factor
         levelwise = np.empty((0, len(run.rows))) if factor is None else factor.at(run.rows)
         nested = assembler.nested_dummies(run, levelwise, cells.starts)
@@ -163,10 +132,10 @@ def adjust_scaled(projection: Projection, clusters: Groups, theta: Vector) -> Ma
         if projection.nested:
             add_thin(Thin(dense[:0], levelwise, False), cells.starts, -1.0, a, a)
             a -= own.times(nested, own.products(nested, a))
-        scatter(a, run.rows, out)
+        piece.vectors[:] = a
 
+    # A cluster of few rows has larger matrices than rows, so a run is shorter than a block.
+    pieces = empty_pieces(runs(by_cluster, block_rows(4 * (assembler.width + len(q)))), len(q))
     with threads.serial_blas():
-        # A cluster of few rows has larger matrices than rows, so a run is shorter than a block.
-        parts = runs(by_cluster, block_rows(4 * (assembler.width + len(q))))
-        threads.run(adjust_run, parts, "runs of clusters")
-    return out
+        threads.run(adjust_piece, pieces, "runs of clusters")
+    return pieces

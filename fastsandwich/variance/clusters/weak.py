@@ -84,9 +84,7 @@ def _find_weak(block: Blocks, least: float) -> Weak:
     # Two decompositions of about ten operations for each size³, with several arrays alive.
     limits.OPERATIONS.check(20.0 * size**3, subject, cure)
     limits.WORKING_NUMBERS.check(6.0 * size**2, subject, cure)
-    deficit = np.empty((size, size))
-    kernels.fill_deficit(block, block.cell_starts, deficit)
-    values, vectors = np.linalg.eigh(np.eye(size) - deficit)
+    values, vectors = np.linalg.eigh(kernels.in_full(block, block.cell_starts))
     return Weak(_orthonormal(_remove(block.null, block, vectors.T[values < least])), in_full=True)
 
 
@@ -106,9 +104,10 @@ class WeakCluster:
         # Only a zero is too small now: all that is left is above the level that made it weak.
         only, least = np.zeros(1, np.int64), np.zeros(1)
         if weak.in_full:
-            kernels.apply_in_full(rest, only, len(self.rows), power, least, out, done)
+            kernels.apply_in_full(rest, only, power, least, out, done)
         else:
-            kernels.apply_by_lanczos(rest, only, 2 * MOST_STEPS, True, power, least, out, done)
+            most = 2 * MOST_STEPS
+            kernels.apply_by_lanczos(rest, only, most, True, power, False, least, out, done)
         if not done[0]:
             raise FastSandwichError(
                 "A cluster's adjustment cannot be computed accurately, as its weights are too "
