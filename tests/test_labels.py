@@ -255,12 +255,55 @@ def test_marks_by_column_are_refused(tmp_path):
         fs.read_table(tmp_path / "d.csv", na={"x": [-99]})
 
 
-def test_a_dask_fit_predicts_with_the_fitted_order_of_categories():
-    grades = pd.Categorical(["low", "mid", "high"] * 10, ["low", "mid", "high"], ordered=True)
-    data = pd.DataFrame({"grade": grades, "y": np.arange(30.0) % 7})
-    formula, new = "y ~ I(grade > 'low')", {"grade": ["high", "low"]}
-    frame = dd.from_pandas(data, 2)
-    assert_allclose(fs.fit(formula, frame).predict(new), fs.fit(formula, data).predict(new))
-    unknown = fs.fit(formula, frame.assign(grade=frame.grade.cat.as_unknown()))
-    with pytest.raises(fs.FastSandwichError, match="Dask did not know"):
-        unknown.predict(new)
+GRADES = ["low", "mid", "high", "top"]
+
+
+def graded(seed, ordered=True):
+    rng = np.random.default_rng(seed)
+    grades = pd.Categorical(rng.choice(GRADES, 60), GRADES, ordered=ordered)
+    return pd.DataFrame({"grade": grades, "x": rng.normal(size=60), "y": rng.normal(size=60)})
+
+
+def assert_predicts_as_in_memory(formula, data):
+    near, frame = fs.fit(formula, data), dd.from_pandas(data, 2)
+    text = data.astype({"grade": object}).iloc[:12]
+    sorted_anew = text.assign(grade=pd.Categorical(text.grade, ordered=True))
+    for partitions in (frame, frame.assign(grade=frame.grade.cat.as_unknown())):
+        far = fs.fit(formula, partitions)
+        for new in (text, sorted_anew, text.iloc[:1]):
+            assert_allclose(far.predict(new), near.predict(new))
+            assert_allclose(far.predict(new), near.fitted[new.index])
+
+
+@pytest.mark.parametrize(
+    ("seed", "term"),
+    list(
+        enumerate(
+            [
+                *("I(grade > 'low')", "np.greater(grade, 'low')", "grade.between('mid', 'top')"),
+                *("grade.clip(upper='mid')", "np.clip(grade, 'mid', 'high')", "I(grade == 'top')"),
+                "ifelse(np.less_equal(grade, 'mid'), x, 0)",
+                "x + offset(1 * np.less(grade, 'high'))",
+            ]
+        )
+    ),
+)
+def test_a_dask_fit_predicts_with_the_fitted_order_of_categories(seed, term):
+    assert_predicts_as_in_memory(f"y ~ {term}", graded(seed))
+
+
+def test_a_dask_fit_predicts_from_the_labels_of_categories_without_an_order():
+    assert_predicts_as_in_memory("y ~ I(x > 0 & grade == 'mid')", graded(0, ordered=False))
+
+
+def test_an_order_that_differs_between_partitions_must_come_with_the_new_rows():
+    data = graded(0)
+    fewer = data[data.grade != "top"]
+    parts = [data, fewer.assign(grade=fewer.grade.cat.remove_unused_categories())]
+    meta = dd.from_pandas(data, 1).grade.cat.as_unknown()._meta
+    frame = dd.from_map(lambda i: parts[i], [0, 1], meta=data.iloc[:0].assign(grade=meta))
+    fit = fs.fit("y ~ np.greater(grade, 'low')", frame)
+    with pytest.raises(fs.FastSandwichError, match="differ between partitions"):
+        fit.predict({"grade": ["high"]})
+    near = fs.fit("y ~ np.greater(grade, 'low')", pd.concat([data, fewer]))
+    assert_allclose(fit.predict(data), near.predict(data))

@@ -20,6 +20,7 @@ from fastsandwich.frontend.formula.rewrite import Factor
 from fastsandwich.groups import Groups, intersect
 from fastsandwich.model import groups_of, on_compressed
 from fastsandwich.partitioned.levels import Seen, add_seen, mixed_types, positions, unite
+from fastsandwich.partitioned.new_rows import Orders, add_orders
 from fastsandwich.partitioned.passes import merged, slices
 from fastsandwich.partitioned.recipe import Part, Reading, Recipe
 
@@ -164,6 +165,7 @@ class Survey(NamedTuple):
 
     groups: dict[Hashable, list[Digest]]
     numeric: dict[str, bool]
+    orders: Orders
     undefined: Counter[str]
     n_ungrouped: int
 
@@ -182,7 +184,11 @@ def merge(a: Survey, b: Survey) -> Survey:
     for group in a.groups.keys() & b.groups.keys():
         groups[group] = list(_merge_group(a.groups[group], b.groups[group]))
     both = Survey(
-        groups, a.numeric | b.numeric, a.undefined + b.undefined, a.n_ungrouped + b.n_ungrouped
+        groups,
+        a.numeric | b.numeric,
+        add_orders(a.orders, b.orders),
+        a.undefined + b.undefined,
+        a.n_ungrouped + b.n_ungrouped,
     )
     limits.DASK_NUMBERS.check(
         sum(each.rows.rows.columns.size for _, each in both.digests if each.rows),
@@ -211,7 +217,7 @@ def _survey_of(reading: Reading, convention: type[Weights]) -> Survey:
     groups: dict[Hashable, list[Digest]] = {}
     for part in reading.parts:
         groups.setdefault(part.group, []).extend(_digests(part, convention))
-    return Survey(groups, reading.numeric, reading.undefined, reading.n_ungrouped)
+    return Survey(groups, reading.numeric, reading.orders, reading.undefined, reading.n_ungrouped)
 
 
 def survey(recipe: Recipe, convention: type[Weights], frame: pd.DataFrame) -> Survey | None:

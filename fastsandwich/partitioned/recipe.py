@@ -1,7 +1,6 @@
 """How the rows of any partition become a design, the same way in all of them."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -37,14 +36,11 @@ from fastsandwich.partitioned.arguments import (
     keys_of,
 )
 from fastsandwich.partitioned.levels import Seen, positions
-from fastsandwich.partitioned.new_rows import NewRowsEncoder
+from fastsandwich.partitioned.new_rows import NewRowsEncoder, Orders, orders_in
 from fastsandwich.partitioned.terms import require_by_row
 
 # A slice's design, with its working copies, is about this many numbers.
 _SLICE_CELLS = 2_000_000
-
-
-_READS_ORDER = re.compile(r"[<>]|numeric|integer|codes|pmin|pmax")
 
 
 class _SliceEvaluator(Evaluator):
@@ -96,6 +92,7 @@ class Reading(NamedTuple):
 
     parts: list[Part]
     numeric: dict[str, bool]  # for each column that code reads, unless it is all missing
+    orders: Orders
     undefined: Counter[str]
     n_ungrouped: int
 
@@ -134,7 +131,7 @@ class Recipe:
     levels: dict[Member, Levels] | None = None  # members with the same rows share theirs
     by: tuple[Column, ...] = ()
     member: Member | None = None  # the one to read, if not all
-    types: Mapping[str, Any] = field(default_factory=dict)  # of the columns that terms compute with
+    types: Mapping[str, Any] = field(default_factory=dict)  # of the columns that code reads
 
     @property
     def effects(self) -> list[Factor]:
@@ -223,7 +220,9 @@ class Recipe:
         paired = [column.cells for column in self.clusters if column.cells]
         in_cells = {name for cells in paired for f in cells.factors for name in f.columns}
         checked = frozenset(self.computed | in_cells).intersection(names_of(table))
-        return Reading(parts, _numeric_columns(table, checked), evaluator.undefined, n_ungrouped)
+        numeric = _numeric_columns(table, checked)
+        orders = orders_in(table, checked.intersection(self.types))
+        return Reading(parts, numeric, orders, evaluator.undefined, n_ungrouped)
 
     def _parts(
         self, rows: Evaluated, group: Group | None, text: frozenset[Factor]
@@ -322,9 +321,7 @@ def make_recipe(
     # C(g) alone takes g as labels, which may be numbers in one partition and text in another.
     in_code = [f for f in factors if f.code not in (None, "C(_c0)", "factor(_c0)")]
     computed = {name for factor in in_code for name in factor.columns}
-    # Without an order or a number taken of it, a column is just its labels.
-    computing = [f for f in in_code if _READS_ORDER.search(f.label)]
-    types = {name: dtypes.plain(table.column(name)).dtype for f in computing for name in f.columns}
+    types = {name: dtypes.plain(table.column(name)).dtype for name in computed}
     computed.update(column.name for column in groups)
     missing = choose("missing", arguments.missing, MISSING)
     return data, Recipe(
