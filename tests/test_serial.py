@@ -7,6 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import routes
 from dense import Dense
 from numpy.testing import assert_allclose
 from scipy import signal, stats
@@ -14,6 +15,7 @@ from test_r_agreement import REFERENCE, load
 
 import fastsandwich as fs
 from fastsandwich.cli import main
+from fastsandwich.variance import clusters, rows
 
 CASES = json.loads((REFERENCE / "serial.json").read_text())
 
@@ -185,18 +187,56 @@ def test_a_date_that_the_data_lack_is_a_gap(dates, keeps_gaps):
 
 
 @pytest.mark.parametrize(
-    ("vcov", "rows", "cause"),
+    ("vcov", "where", "cause"),
     [
         ("NW", "index == 7", "leverage 1"),
         ("DK", "unit < 2 and t == 2000", "single period"),
         ("EWC", "unit < 2 and t == 2000", "single period"),
     ],
 )
-def test_a_term_that_rests_on_one_row_or_period_is_warned_of(vcov, rows, cause):
+def test_a_term_that_rests_on_one_row_or_period_is_warned_of(vcov, where, cause):
     d = simulated(3).reset_index(drop=True)
-    d["alone"] = 1.0 * d.eval(rows)
+    d["alone"] = 1.0 * d.eval(where)
     with pytest.warns(fs.FastSandwichWarning, match=f"'alone'.*{cause}"):
         fs.fit("y ~ x + alone | unit + t", d, vcov=vcov, time="t", unit="unit")
+
+
+def resting_terms(formula, data, **options):
+    """Return the terms that a fit finds to rest on one row, period or place."""
+    model = fs.fit(formula, data, time="t", unit="unit", **options)._model
+    resting = model.variance.rests_on_one(model.solution.loadings)
+    assert any("rests on" in note for note in model.notes) == resting.any()
+    return set(np.array(model.terms)[resting])
+
+
+@pytest.mark.filterwarnings("ignore::fastsandwich.FastSandwichWarning")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("right", "vcov", "pattern"),
+    [
+        ("x + i(t, treated, ref=1992) | unit + t", "DK", "t::"),
+        ("x + i(t, treated, ref=1992) | unit + t + firm", "EWC", "t::"),
+        ("x + once + twice | unit + t", "DK", "once"),
+        ("x + I(once + z) + z | unit", "DK", "I\\(|z"),
+        ("x + i(t, treated, ref=1992) + i(t, z) | unit + t", "DK", "t::"),
+        ("x + twice | unit + t", "DK", "nothing"),
+        ("x + here | unit + t", fs.Conley("latitude", "latitude", 50), "here"),
+        ("x + row | unit + t + firm", "NW", "row"),
+    ],
+)
+def test_very_large_factors_hide_no_term_that_rests_on_one(right, vcov, pattern, seed, monkeypatch):
+    d = simulated(seed, 60, 8, share=1 if seed == 0 else 0.8).reset_index(drop=True)
+    d["firm"], d["latitude"] = np.random.default_rng(seed).integers(9, size=len(d)), d.unit // 3
+    d["treated"], d["here"], d["row"] = d.unit % 2, d.z * (d.latitude == 4), d.index == 7
+    d["once"], d["twice"] = d.treated * (d.t == 1993), d.treated * (d.t >= 1996)
+    options = {"vcov": vcov, "weights": "w" if seed % 2 else None}
+    expected = set(fs.fit(f"y ~ {right}", d).terms(pattern))
+    assert resting_terms(f"y ~ {right}", d, **options) == expected
+    for module in (clusters, rows):
+        monkeypatch.setattr(module, "WARNING_OPERATIONS", 0)
+    if seed == 2:
+        routes.force("Lanczos, conjugate gradients", monkeypatch)
+    assert resting_terms(f"y ~ {right}", d, **options) == expected
 
 
 def test_ewc_warns_of_a_long_gap():

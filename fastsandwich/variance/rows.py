@@ -26,6 +26,10 @@ from fastsandwich.variance.sandwich import (
 )
 from fastsandwich.variance.table import Estimator
 
+# A contrast's variance lacks at most the share |q_i|² for a row of leverage 1. Below this share
+# it is not worth a pass over the rows to find out, as every contrast may have many such rows.
+_LEAST_SHARE = 0.01
+
 
 class RowContext(NamedTuple):
     """What rows need to know of all the rows, of which they may be one block."""
@@ -88,13 +92,16 @@ def cheap_leverage(solution: Solution) -> bool:
 
 
 def _gaps_for_warnings(solution: Solution) -> Vector:
-    """Return 1 − h, or an upper bound where h is surely not 1 or its further share is costly."""
+    """Return 1 − h, or an upper bound where h is surely not 1, or costly and of little account."""
     # |û_i| is at most √(1 − h) |û|, but for rounding. That rules out nearly every row.
     bound = math.sqrt(SINGULAR * solution.rss) + math.sqrt(solution.nobs) * solution.noise
     rows = np.flatnonzero(np.abs(solution.residuals) <= 2 * bound)
     leverage = np.zeros(len(solution.residuals))
     if solution.effects and not cheap_leverage(solution):
         leverage[rows] = Projection(solution.q, crossing=solution.effects.largest).diagonal_at(rows)
+        shares = np.square(solution.q[:, rows]).sum(axis=0)
+        for i in rows[shares >= _LEAST_SHARE].tolist():
+            leverage[i] = 1 - np.square(residual_of_row(solution, i)).sum()
     elif len(rows):
         leverage[rows] = solution.span.projection.diagonal_at(rows)
     return 1 - solution.weights.per_copy(leverage)
