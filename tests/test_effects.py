@@ -133,6 +133,21 @@ def test_the_event_plot_has_time_across_and_the_reference_at_zero(ax, partitions
     assert_allclose(band, together[["conf_low", "conf_high"]])
 
 
+def test_the_event_plots_legend_names_each_path_as_a_table_does(ax):
+    formula = "y ~ i(year, treated, ref=2004) + x:i(year, ref=2004) | firm + year"
+    fit = fs.fit(formula, simulated(), cluster="firm")
+    legend = fit.plot("event", ax=ax).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["year × treated", "x × year"]
+    ax.clear()
+    assert_allclose(fit.plot("event", "x:year", ax=ax).lines[0].get_ydata(), fit.coef.iloc[7:])
+
+
+def test_the_event_plot_takes_any_name_for_its_variable(ax):
+    d = simulated().rename(columns={"year": "time: year"})
+    fit = fs.fit("y ~ i(`time: year`, treated, ref=2004) | firm", d, cluster="firm")
+    assert_allclose(fit.plot("event", ax=ax).lines[0].get_ydata(), fit.coef)
+
+
 def test_the_event_plot_leaves_out_a_code_for_never(ax):
     d = simulated().assign(since=lambda d: np.where(d.treated, d.year - 2005, -1000))
     fit = fs.fit("y ~ i(since, ref=c(-1, -1000)) | firm + year", d, cluster="firm")

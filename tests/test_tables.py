@@ -4,6 +4,7 @@ import html
 import pickle
 import re
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,6 +84,37 @@ def test_terms_are_named_alike_and_the_note_explains_the_stars(format):
         assert name in words(table)
     assert isinstance(table, str) and "<table" in table._repr_html_()
     assert pickle.loads(pickle.dumps(table)) == table
+
+
+GROUPED = SCHOOLS.assign(g=np.tile(["a", "b", "c_"], 140))
+
+
+@pytest.mark.parametrize(
+    ("second", "data", "label"),
+    [
+        ("C(g, Treatment('c_'))", GROUPED, "g=b (vs c_)"),
+        ("i(g, ref='c_')", GROUPED, "g=b (vs c_)"),
+        ("i(g, ref=c('c_', 'a'))", GROUPED, "g=b (vs a, c_)"),
+        ("0 + g", GROUPED, "g=b"),
+        ("g", GROUPED.replace({"g": {"a": "_"}}), "g=b (vs _)"),
+        ("i(g, ref='c_')", dd.from_pandas(GROUPED, 2), "g=b (vs c_)"),
+    ],
+)
+@pytest.mark.parametrize("first", ["g", "i(g, ref='a')"])
+def test_a_level_has_a_row_for_each_base(first, second, data, label):
+    fits = [fs.fit(f"score ~ {first}", GROUPED), fs.fit(f"score ~ {second}", data)]
+    one, other = (f"{fit.coef[fit.terms(r'b]?$')].item():.3f}" for fit in fits)
+    table = rows(fits, coef_fmt="b:.3f")
+    assert table["g=b (vs a)"] == [[one, ""]]
+    assert table[label] == [["", other]]
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_the_base_is_named_just_where_it_differs(format):
+    a, c = (fs.fit(f"score ~ i(g, STR, ref='{base}')", GROUPED) for base in ("a", "c_"))
+    assert "(vs" not in words(fs.etable([a, a.using(vcov="HC1")], format))
+    table = words(fs.etable([a, c], format, keep=["g::b:STR"], exact_match=True))
+    assert "g=b × STR (vs a)" in table and "g=b × STR (vs c_)" in table
 
 
 def test_names_from_the_data_stay_text():

@@ -1,6 +1,5 @@
 """Find the terms of an event study, which `i()` makes, and their figures."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,45 +9,27 @@ import pandas as pd
 from fastsandwich.analysis.bootstrap import Options
 from fastsandwich.analysis.multiple import bootstrap_table
 from fastsandwich.errors import FastSandwichError, listing, warn
-from fastsandwich.frontend.formula.encode import Encoder
-from fastsandwich.frontend.formula.predictor import Predictor
-from fastsandwich.frontend.formula.values import level_name
 from fastsandwich.model import Model
 from fastsandwich.report.event import Path
 
 # With up to this many clusters, signs have too few patterns.
 _MOST_WEBB_CLUSTERS = 12
-# What comes before a level in a column's name, as `year` does in `treated:year::2011`.
-_VARIABLE = re.compile(r"(?:^|:)([^:]+)::")
-
-
-def _bare(text: str) -> str:
-    return re.sub(r"[\s`]", "", text)
 
 
 def _paths(model: Model) -> list[Path]:
     """Return the columns of each `i()`, apart for each variable that it is multiplied by."""
-    encode = model.design.encode
-    encoder = encode.encoder if isinstance(encode, Predictor) else encode
-    paths: dict[str, Path] = {}
-    known = encoder.indicator_levels if isinstance(encoder, Encoder) else {}
+    paths: dict[tuple[str, tuple[str, ...]], Path] = {}
+    for name in model.design.names:
+        origins = model.design.origins.get(name, ())
+        if not (own := next((each.indicator for each in origins if each.indicator), None)):
+            continue
+        factors: list[str] = []
+        for origin in origins:
+            factors += own.spellings if origin.indicator is own else [origin.name]
+        empty = Path(tuple(factors), own.spellings[0], own.levels, {}, own.has_reference)
+        paths.setdefault((own.factor, empty.factors), empty).terms[own.position] = name
     # Those with a reference first: an event study has one.
-    for label, levels in sorted(known.items(), key=lambda item: "ref" not in item[0]):
-        # The longest first, as a time of day has colons of its own.
-        spelt = sorted(enumerate(map(level_name, levels)), key=lambda pair: -len(pair[1]))
-        for name in model.design.names:
-            start = _VARIABLE.search(name)
-            if not start or not _bare(label).startswith(f"i({_bare(start[1])}"):
-                continue
-            before, rest = name[: start.end(1)], name[start.end() :]
-            for position, level in spelt:
-                if f"{rest}:".startswith(f"{level}:"):
-                    title = before + rest.removeprefix(level)
-                    path = paths.setdefault(title, Path(title, start[1], levels, {}))
-                    if path.levels is levels:
-                        path.terms[position] = name
-                    break
-    return list(paths.values())
+    return sorted(paths.values(), key=lambda path: not path.has_ref)
 
 
 def event_paths(model: Model, term: Any) -> list[Path]:
@@ -59,7 +40,7 @@ def event_paths(model: Model, term: Any) -> list[Path]:
         )
     if term is None:
         paths = [path for path in paths if path.variable == paths[0].variable]
-        return [path for path in paths if path.title != path.variable] or paths
+        return [path for path in paths if len(path.factors) > 1] or paths
     wanted = {term} if isinstance(term, str) else set(term)
     if chosen := [path for path in paths if wanted & {path.title, *path.terms.values()}]:
         numbers = all(path.levels.dtype.kind in "iuf" for path in chosen)

@@ -37,6 +37,28 @@ class Outcome(NamedTuple):
     formula: str | None
 
 
+class Indicator(NamedTuple):
+    """Which level of which `i()` a column is for."""
+
+    factor: str
+    spellings: tuple[str, ...]  # of f and any x in i(f, x)
+    levels: pd.Index
+    position: int
+    has_reference: bool  # named by `ref`
+
+
+class Origin(NamedTuple):
+    """One of the factors whose product a column is."""
+
+    name: str  # its part of the column's name
+    base: str = ""  # the levels with which its own is compared, if any
+    indicator: Indicator | None = None
+
+
+# By name, for the columns that a category is part of.
+Origins = Mapping[str, tuple[Origin, ...]]
+
+
 @dataclass(frozen=True)
 class NewRows:
     """Further rows, encoded as the fitted ones were. A missing value gives NaN."""
@@ -106,6 +128,7 @@ class Design:
     subset: str | None = None  # the condition that chose the rows, to show in a summary
     group: str | None = None  # likewise the group of `by`
     bases: Mapping[str, str] = field(default_factory=dict)  # as the encoder's
+    origins: Origins = field(default_factory=dict)
     panel: "Panel | None" = None  # the order of all the data's rows
     first_stage: FirstStage | None = None
     separated: Separated = Separated()

@@ -160,9 +160,9 @@ class Evaluated:
             first_stage = FirstStage(roles, self.formula.first_stage_text, encode)
             names = roles.exogenous + roles.endogenous
             design = replace(design, names=names, first_stage=first_stage)
-        if not (panel or encoder.bases):
+        if not (panel or encoder.bases or encoder.origins):
             return design
-        return replace(design, bases=encoder.bases, panel=panel)
+        return replace(design, bases=encoder.bases, origins=encoder.origins, panel=panel)
 
 
 class Arguments(NamedTuple):

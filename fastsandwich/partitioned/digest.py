@@ -15,7 +15,7 @@ from fastsandwich.estimation.compression import Compressible, compress, compress
 from fastsandwich.estimation.instruments import Roles
 from fastsandwich.estimation.least_squares import is_intercept
 from fastsandwich.estimation.weights import Weights, make_weights
-from fastsandwich.frontend.design import Design, Grouping
+from fastsandwich.frontend.design import Design, Grouping, Origins
 from fastsandwich.frontend.formula.rewrite import Factor
 from fastsandwich.groups import Groups, intersect
 from fastsandwich.model import groups_of, on_compressed
@@ -35,6 +35,7 @@ class Compressed:
     names: tuple[str, ...]
     roles: Roles | None
     bases: Mapping[str, str]
+    origins: Origins
     constants: Vector  # each exogenous regressor's value where it could be the intercept, else NaN
     n_rows: int
     nobs: int
@@ -86,6 +87,7 @@ def _uncompressed(design: Design, convention: type[Weights]) -> Compressed:
         design.names,
         design.roles,
         design.bases,
+        design.origins,
         np.array([x[0] if is_intercept(x) else np.nan for x in regressors]),
         len(design.index),
         weights.nobs,
@@ -106,6 +108,7 @@ def _stack(a: Compressed, b: Compressed) -> Compressed:
         a.names,
         a.roles,
         a.bases,
+        a.origins,
         np.where(a.constants == b.constants, a.constants, np.nan),
         a.n_rows + b.n_rows,
         a.nobs + b.nobs,

@@ -247,6 +247,7 @@ class _Read:
             subset=recipe.subset.name if recipe.subset else None,
             group=group_name(by, member.group) if by else None,
             bases=rows.bases,
+            origins=rows.origins,
             first_stage=first_stage,
         )
 

@@ -17,11 +17,17 @@ _MOST_TICKS = 13
 class Path(NamedTuple):
     """The columns of one `i()`. A level without one is a reference."""
 
-    title: str
+    factors: tuple[str, ...]  # the variable, and what it is multiplied by
     variable: str
     levels: pd.Index
     terms: dict[int, str]  # by position among the levels
+    has_ref: bool  # whether `ref` names its references
     referenced: bool = True  # whether the references are to be drawn
+
+    @property
+    def title(self) -> str:
+        """Its terms' name without the level, by which `term` can choose it."""
+        return ":".join(self.factors)
 
 
 def _places(levels: pd.Index) -> Vector:
@@ -49,7 +55,8 @@ def _draw(
         ends = band.reindex(rows.index)[["conf_low", "conf_high"]].to_numpy().T
         ax.vlines(x, *ends, color=colour, alpha=0.25, linewidth=7)
     ax.vlines(x, rows["conf_low"], rows["conf_high"], color=colour)
-    ax.plot(x, rows["estimate"], "o", color=colour, markersize=5, label=plain_text(path.title))
+    label = plain_text(" × ".join(path.factors))
+    ax.plot(x, rows["estimate"], "o", color=colour, markersize=5, label=label)
     references = _references(path, x - shift) if path.referenced else []
     ax.plot(places[references], np.zeros(len(references)), "o", color=colour, mfc="white")
     if (dropped := x[rows["estimate"].isna().to_numpy()]).size:

@@ -17,6 +17,7 @@ from fastsandwich.report.table_bootstrap import Bootstrapped, match_bootstraps
 from fastsandwich.report.table_columns import Column, Tabulated, default_stats, effect_key
 from fastsandwich.report.table_names import Names
 from fastsandwich.report.table_notes import method_note, p_value_note
+from fastsandwich.report.table_rows import named_rows
 
 
 def _facts_of(fits: Any) -> list[Facts]:
@@ -98,8 +99,7 @@ def _assemble(
         for column, bootstrapped in enumerate(bootstraps):
             if block == "coef" and bootstrapped and term in bootstrapped.tests:
                 cells.iloc[row, column] += "\n" + text(f"[{bootstrapped.tests[term].text}]")
-    rows = [(block, names.term(name) if block == "coef" else name) for block, name in cells.index]
-    table.df = cells.set_axis(pd.MultiIndex.from_tuples(rows, names=[None, None]))
+    table.df = named_rows(cells, fits, names)
 
     cell_format = " ".join(table.notes.partition("Format of coefficient cell:")[2].split())
     cutoffs = options["signif_code"] if "*" in options["coef_fmt"] else ()

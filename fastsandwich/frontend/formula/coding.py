@@ -6,7 +6,7 @@ two of them such as ā:x and x are then written as one, with all of a's dummies.
 """
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,6 +15,7 @@ import pandas as pd
 
 from fastsandwich.arrays import Mask, Vector
 from fastsandwich.errors import FastSandwichError, listing
+from fastsandwich.frontend.design import Indicator, Origin
 from fastsandwich.frontend.formula.algebra import Term
 from fastsandwich.frontend.formula.columns import Piece
 from fastsandwich.frontend.formula.rewrite import Factor
@@ -34,6 +35,7 @@ class Column(NamedTuple):
 
     name: str
     pieces: tuple[Piece, ...]
+    origins: tuple[Origin, ...] = ()  # none unless a category is among its factors
 
 
 @dataclass(frozen=True)
@@ -99,13 +101,17 @@ def _indicator_columns(label: str, value: Indicators, reduced: bool) -> list[Col
     left_out = {0} if reduced else {_reference(label, ref, levels) for ref in value.references}
     times_x = () if value.slope is None else (value.slope,)
     suffix = "" if value.slope is None else f":{value.spellings[1]}"
+    spellings = value.spellings[: 1 if value.slope is None else 2]
+    base = ", ".join(map(level_name, levels[sorted(left_out)]))
+
+    def column(position: int, level: Any) -> Column:
+        name = f"{spellings[0]}::{level_name(level)}{suffix}"
+        indicator = Indicator(label, spellings, levels, position, bool(value.references))
+        pieces = (_Dummy(value.values.codes, position), *times_x)
+        return Column(name, pieces, (Origin(name, base, indicator),))
+
     return [
-        Column(
-            f"{value.spellings[0]}::{level_name(level)}{suffix}",
-            (_Dummy(value.values.codes, position), *times_x),
-        )
-        for position, level in enumerate(levels)
-        if position not in left_out
+        column(position, level) for position, level in enumerate(levels) if position not in left_out
     ]
 
 
@@ -168,6 +174,20 @@ def _base(value: Categorical, contrasts: list[Column]) -> str:
     return ", ".join(map(level_name, levels[~weights.any(axis=0)] if is_dummy else levels))
 
 
+def _with_origins(columns: list[Column], base: str) -> list[Column]:
+    """Return a category's columns, each with its origin. Those of `i()` have theirs."""
+    return [each._replace(origins=each.origins or (Origin(each.name, base),)) for each in columns]
+
+
+def _product(factors: Sequence[Column]) -> Column:
+    name = ":".join(column.name for column in factors)
+    pieces = tuple(piece for column in factors for piece in column.pieces)
+    if not any(column.origins for column in factors):
+        return Column(name, pieces)
+    origins = (column.origins[0] if column.origins else Origin(column.name) for column in factors)
+    return Column(name, pieces, tuple(origins))
+
+
 def design_columns(
     formula: Formula, values: Mapping[Factor, Regressor], bases: dict[str, str] | None = None
 ) -> list[Column]:
@@ -184,13 +204,14 @@ def design_columns(
         for part in _joined(parts):
             for coded in part - of_factor.keys():
                 label, value = coded.factor.label, values[coded.factor]
-                of_factor[coded] = _factor_columns(label, value, coded.reduced)
-                if bases is not None and coded.reduced and isinstance(value, Categorical):
-                    bases[label] = _base(value, of_factor[coded])
+                of_factor[coded] = own = _factor_columns(label, value, coded.reduced)
+                if isinstance(value, Categorical):
+                    base = _base(value, own) if coded.reduced else ""
+                    of_factor[coded] = _with_origins(own, base)
+                    if bases is not None and coded.reduced:
+                        bases[label] = base
             # The first factor's columns change fastest.
             backwards = sorted(part, key=lambda coded: -term.index(coded.factor))
             for chosen in itertools.product(*(of_factor[coded] for coded in backwards)):
-                name = ":".join(column.name for column in reversed(chosen))
-                pieces = tuple(piece for column in reversed(chosen) for piece in column.pieces)
-                columns.append(Column(name, pieces))
+                columns.append(_product(chosen[::-1]))
     return columns

@@ -14,7 +14,7 @@ from fastsandwich import limits
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, listing, warn
 from fastsandwich.estimation.instruments import Roles
-from fastsandwich.frontend.design import NewRows
+from fastsandwich.frontend.design import NewRows, Origin
 from fastsandwich.frontend.formula.algebra import Term
 from fastsandwich.frontend.formula.coding import Column, design_columns
 from fastsandwich.frontend.formula.columns import multiply, stack
@@ -47,14 +47,6 @@ def _may_have_been_logical(column: pd.Series) -> bool:
     return column.dtype.kind == "f" and column.hasnans and set(column.dropna().unique()) == {0, 1}
 
 
-def _filled(
-    columns: list[Column], last: Sequence[Vector], rows: Codes | None, n: int
-) -> tuple[Matrix, list[str]]:
-    following = [[column if rows is None else column[rows]] for column in last]
-    matrix = multiply([*(column.pieces for column in columns), *following], n)
-    return matrix, [column.name for column in columns]
-
-
 class Encoder:
     """Encodes the rows of a fit, and later rows in the same way."""
 
@@ -66,11 +58,7 @@ class Encoder:
     ) -> None:
         self.formula, self.evaluate, self._levels = formula, evaluate or Evaluator(), levels or {}
         self.bases: dict[str, str] = {}  # what each factor's contrasts compare with
-
-    @property
-    def indicator_levels(self) -> dict[str, pd.Index]:
-        """The levels of each factor that is an `i()`, by its label."""
-        return {f.label: levels for f, levels in self._levels.items() if "i" in f.calls}
+        self.origins: dict[str, tuple[Origin, ...]] = {}
 
     def check_text(self, factor: Factor, text: pd.Series) -> None:
         """Raise for a column that is about to become categories, and seems not meant to."""
@@ -155,6 +143,14 @@ class Encoder:
             limits.COLUMNS.check(width, subject, cure)
             limits.DUMMY_CELLS.check(width * n, f"{subject} on {n:,} rows", cure)
 
+    def _filled(
+        self, columns: list[Column], last: Sequence[Vector], rows: Codes | None, n: int
+    ) -> tuple[Matrix, list[str]]:
+        self.origins.update((column.name, column.origins) for column in columns if column.origins)
+        following = [[column if rows is None else column[rows]] for column in last]
+        matrix = multiply([*(column.pieces for column in columns), *following], n)
+        return matrix, [column.name for column in columns]
+
     def columns(
         self, values: dict[Factor, Regressor], rows: Codes | None, n: int, last: Sequence[Vector]
     ) -> tuple[Matrix, list[str]]:
@@ -167,7 +163,7 @@ class Encoder:
             names = [*constant, *(term[0].label for term in formula.terms)]
             return stack([*constant.values(), *vectors, *last], rows, n), names
         columns = design_columns(formula, self._on_rows(values, rows, n), self.bases)
-        return _filled(columns, last, rows, n)
+        return self._filled(columns, last, rows, n)
 
     def instrumented_columns(
         self, values: dict[Factor, Regressor], rows: Codes | None, n: int, last: Sequence[Vector]
@@ -179,7 +175,7 @@ class Encoder:
         instruments = design_columns(formula.first_stage, values)[len(exogenous) :]
         endogenous = design_columns(formula, values, self.bases)[len(exogenous) :]
         parts = (exogenous, instruments, endogenous)
-        matrix, _ = _filled([column for part in parts for column in part], last, rows, n)
+        matrix, _ = self._filled([column for part in parts for column in part], last, rows, n)
         return matrix, Roles(*(tuple(column.name for column in part) for part in parts))
 
     def of_first_stage(self) -> Self:
