@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import fastsandwich as fs
+from fastsandwich.analysis import absorbed
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (estimated )?variance of")
 
@@ -110,6 +111,37 @@ def test_what_does_not_apply_raises():
     for call in [on_dask.effects, on_dask.predict, lambda: on_dask.margins("x")]:
         with pytest.raises(fs.FastSandwichError, match="Dask frame"):
             call()
+
+
+@pytest.mark.parametrize("term", ["x", "hinge(x)"])
+def test_the_levels_are_solved_once(term, monkeypatch):
+    def hinge(x):
+        return np.maximum(x - knots[0], 0)
+
+    d, knots, made, make = simulated(), [0], [], absorbed.make_effects
+    monkeypatch.setattr(absorbed, "make_effects", lambda *given: made.append(1) or make(*given))
+    fit = fs.fit(f"y ~ {term} | firm + year", d)
+    for each in (fit, fit, fit.using(vcov="HC1")):
+        assert_allclose(each.predict(d.loc[fit.fitted.index]), fit.fitted)
+        each.effects()["firm"].iloc[:] = 0.0
+    assert len(made) == 1
+
+
+@pytest.mark.parametrize("knot", [1, np.nan])
+@pytest.mark.parametrize("solved_before", [False, True])
+def test_solved_levels_hide_no_change_in_a_function(knot, solved_before):
+    def hinge(x):
+        return np.maximum(x - knots[0], 0)
+
+    d, knots = simulated(), [0]
+    fit = fs.fit("y ~ hinge(x) | firm + year", d)
+    if solved_before:
+        fit.effects()
+    knots[0] = knot
+    with pytest.raises(fs.FastSandwichError, match="now gives other values"):
+        fit.predict(d)
+    knots[0] = 0
+    assert_allclose(fit.predict(d.loc[fit.fitted.index]), fit.fitted)
 
 
 @pytest.fixture

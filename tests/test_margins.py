@@ -120,6 +120,56 @@ def test_the_margin_does_not_depend_on_the_basis():
 
 
 @pytest.mark.parametrize(
+    ("spline", "powers"),
+    [
+        ("bs(x, df=3) + lag(x)", "I(x^2) + I(x^3)"),
+        ("bs(lag(x), df=3, extrapolation='extend') + x", "I(lag(x)^2) + I(lag(x)^3)"),
+    ],
+)
+def test_a_spline_beside_a_lag_has_the_margin_of_its_polynomial(spline, powers):
+    formulas = f"y ~ {spline}", f"y ~ x + lag(x) + {powers}"
+    margins = [fs.fit(each, simulated(), unit="g", time="t").margins("x") for each in formulas]
+    assert_allclose(*margins, rtol=1e-6, atol=1e-12)
+
+
+def test_a_spline_that_ends_with_a_lags_values_names_the_cure():
+    d = simulated()
+    d.loc[399, "x"] = 9.0
+    with pytest.raises(fs.FastSandwichError, match="extrapolation='extend'"):
+        fs.fit("y ~ bs(lag(x), df=4)", d, unit="g", time="t").margins("x")
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("right", ["x + kind", "x * kind", "x + kind | g"])
+def test_the_levels_that_separation_leaves_are_compared_with_their_first(right):
+    d, options = simulated(), {"family": "poisson", "cluster": "g"}
+    d.loc[d.kind == "a", "count"] = 0
+    whole, rest = (fs.fit(f"count ~ {right}", rows, **options) for rows in (d, d[d.kind != "a"]))
+    assert list(whole.margins("kind").index) == ["kind: c - b"]
+    for variable in ("kind", "x"):
+        assert_allclose(*(fit.margins(variable, by="treated") for fit in (whole, rest)), rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_a_margin_that_needs_a_separated_cell_raises():
+    d = simulated()
+    d.loc[(d.kind == "a") & (d.treated == 1), "count"] = 0
+    with pytest.raises(fs.FastSandwichError, match="left after separation"):
+        fs.fit("count ~ kind * treated", d, family="poisson").margins("treated")
+
+
+def test_groups_take_no_pass_over_the_rows_each(monkeypatch):
+    d = simulated()
+    fit, calls, einsum = fs.fit("y ~ x * z", d, vcov="HC1", weights="w"), [], np.einsum
+    monkeypatch.setattr(np, "einsum", lambda *a, **k: calls.append(a) or einsum(*a, **k))
+    with pytest.warns(fs.FastSandwichWarning, match="in no group"):
+        table = fit.margins("x", by=(d.index.to_series() // 4).where(d.index >= 4))
+    assert len(calls) < len(table) == 99
+    means = np.average(d.z.to_numpy().reshape(-1, 4), 1, d.w.to_numpy().reshape(-1, 4))[1:]
+    assert_allclose(table.estimate, fit.coef["x"] + fit.coef["x:z"] * means, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
     ("kind", "base"),
     [("kind", "a"), ("relevel(kind, 'b')", "b"), ("i(kind, ref='c')", "c"), ("C(kind, Sum)", "a")],
 )

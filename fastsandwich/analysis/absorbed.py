@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from fastsandwich.errors import FastSandwichError, listing, warn
 from fastsandwich.estimation.effects import Effects, make_effects
 from fastsandwich.estimation.effects.factor import Absorbed
 from fastsandwich.estimation.effects.levels import level_effects, sum_by_row, undetermined
+from fastsandwich.estimation.solution import Solution
 from fastsandwich.estimation.weights import Weights, make_weights
 from fastsandwich.frontend.design import Grouping
 from fastsandwich.frontend.fitted_rows import FittedRows
@@ -37,36 +40,58 @@ def _unweighted(model: Model) -> Effects:
     )
 
 
+def coef_with_offset(model: Model) -> Vector:
+    """Return the coefficients of `FittedRows.columns`, the last of which is the offset."""
+    return np.append(model.all_coef, 1.0)
+
+
+class _Remainder(NamedTuple):
+    """η less the terms and the offset as the formula gives them now, and the size of those."""
+
+    values: Vector
+    size: float
+
+    def require(self, left: Vector, what: str) -> None:
+        """Raise unless what the absorbed effects leave of it is rounding."""
+        if not np.abs(left).max() <= _SAME_ETA * self.size < np.inf:
+            raise FastSandwichError(
+                f"{what} computes the terms again, and a function in the formula now gives other "
+                "values than in the fit. Make that term a column."
+            )
+
+
+def _remainder(model: Model, rows: FittedRows) -> _Remainder:
+    eta, parts = linear_predictor(model), rows.columns({})
+    parts *= coef_with_offset(model)[:, None]
+    return _Remainder(eta - parts.sum(axis=0), max(parts.max(), -parts.min()) + np.abs(eta).max())
+
+
 def fitted_rows(model: Model, what: str) -> FittedRows:
     """Return the rows in use, or raise if the formula no longer gives the fitted design."""
     if model.design.source is None:
         model.on_rows(what)
     rows = FittedRows(model.design, what)
-    if not rows.runs_callers_code:
-        return rows
-    model, parts = model.on_rows(what), np.append(model.all_coef, 1.0)[:, None] * rows.columns({})
-    eta = linear_predictor(model)
-    left = eta - parts.sum(axis=0)
-    if model.design.absorbed and np.isfinite(left).all():
-        _unweighted(model).remove(left)
-    if not np.abs(left).max() <= _SAME_ETA * (np.abs(parts).max() + np.abs(eta).max()):
-        raise FastSandwichError(
-            f"{what} computes the terms again, and a function in the formula now gives other "
-            "values than in the fit. Make that term a column."
-        )
+    if rows.runs_callers_code:
+        model = model.on_rows(what)
+        remainder = _remainder(model, rows)
+        left = remainder.values
+        if model.design.absorbed and np.isfinite(left).all():
+            _unweighted(model).remove(left)
+        remainder.require(left, what)
     return rows
 
 
 class Levels:
-    """Each absorbed factor's coefficients. `what` names the caller in errors."""
+    """Each absorbed factor's coefficients, given their `total` on the model's real rows."""
 
-    def __init__(self, model: Model, what: str) -> None:
-        model = model.on_rows(f"{what} with absorbed effects")
+    def __init__(self, model: Model, total: Vector) -> None:
         self._groupings = model.design.absorbed
-        columns = fitted_rows(model, what).columns({})
-        total = linear_predictor(model) - np.append(model.all_coef, 1.0) @ columns
         self._effects = _unweighted(model)
         self._coefficients = level_effects(self._effects, total)
+
+    def of_fitted_rows(self) -> Vector:
+        """Return the sum of the effects on the rows in use."""
+        return sum_by_row(self._effects.given, self._coefficients)
 
     @cached_property
     def _undetermined(self) -> list[Matrix]:
@@ -115,7 +140,7 @@ class Levels:
             if labels.nlevels == 1:
                 labels.name = grouping.name.partition("[")[0] if grouping.slopes else grouping.name
             names = ["Intercept"] * grouping.intercepts + list(grouping.slope_names)
-            table = pd.DataFrame(found.T, labels, names)
+            table = pd.DataFrame(found.T, labels, names, copy=True)
             table.attrs["note"] = tables.note
             tables[grouping.name] = (
                 table if grouping.slopes else table["Intercept"].rename("effect")
@@ -123,8 +148,29 @@ class Levels:
         return tables
 
 
+# Kept for as long as the solution is, for every fit that shares it; a pickle does not take them.
+_SOLVED: WeakKeyDictionary[Solution, Levels] = WeakKeyDictionary()
+
+
+def levels_of(model: Model, what: str) -> Levels:
+    """Return the model's levels, which are solved once. `what` names the caller in errors."""
+    levels = _SOLVED.get(model.solution)
+    if levels and not FittedRows(model.design, what).runs_callers_code:
+        return levels
+    real = model.on_rows(f"{what} with absorbed effects")
+    rows = FittedRows(real.design, what)
+    remainder = _remainder(real, rows)
+    if levels is None:
+        # A value that is not finite is refused below, and would keep the solver from ending.
+        levels = Levels(real, np.nan_to_num(remainder.values, posinf=0.0, neginf=0.0))
+    if rows.runs_callers_code:
+        remainder.require(remainder.values - levels.of_fitted_rows(), what)
+    _SOLVED[model.solution] = levels
+    return levels
+
+
 def effects(model: Model) -> EffectTables:
     """Return the estimated levels of each absorbed factor."""
     if not model.design.absorbed:
         raise FastSandwichError("This fit absorbs no effects. Write them after |: y ~ x | firm.")
-    return Levels(model, "effects()").tables()
+    return levels_of(model, "effects()").tables()

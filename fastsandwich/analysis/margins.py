@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fastsandwich.analysis.absorbed import fitted_rows
+from fastsandwich.analysis.absorbed import coef_with_offset, fitted_rows
 from fastsandwich.analysis.contrasts import checked_errors
-from fastsandwich.arrays import Matrix, Vector
+from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.distribution.student import COLUMNS
-from fastsandwich.errors import FastSandwichError, warn
+from fastsandwich.errors import FastSandwichError, listing, warn
 from fastsandwich.frontend.counterfactuals import Variable
 from fastsandwich.frontend.fitted_rows import FittedRows
+from fastsandwich.groups import Groups
 from fastsandwich.model import Model
 from fastsandwich.report.footnote import FootnotedTable
+
+# A sum that cancels to this share of its terms is zero: a numerical derivative has eight digits.
+_CANCELLED = 1e-7
 
 
 class _Effect(NamedTuple):
@@ -27,7 +31,7 @@ class _Effect(NamedTuple):
 
 def _along(model: Model, change: Matrix) -> Vector:
     """Return the change in η for a change in the regressors and the offset."""
-    return np.asarray(np.einsum("j,ji->i", np.append(model.all_coef, 1.0), change))
+    return np.asarray(np.einsum("j,ji->i", coef_with_offset(model), change))
 
 
 def _of_slope(model: Model, derivative: Matrix) -> _Effect:
@@ -63,18 +67,59 @@ def _effects(model: Model, rows: FittedRows, name: str) -> Iterator[tuple[str, _
         yield label, _of_level(model, actual, variable.design_at(level), at_base)
 
 
-def _average(model: Model, effect: _Effect, shares: Vector) -> tuple[float, Vector]:
-    """Return a weighted mean of the rows' effects, and its loading."""
+class _Means:
+    """Weighted means within groups, of which a row with the code −1 is in none."""
+
+    def __init__(self, codes: Codes, w: Vector) -> None:
+        self._groups, self._w = Groups(codes + 1, int(codes.max()) + 2), w
+        self._totals = self._groups.total(w)[1:]
+
+    def of(self, columns: Matrix, factor: Vector | float = 1.0) -> Matrix:
+        """Return each group's mean of each column times the factor, shape (groups, columns)."""
+        w = self._w * factor
+        sums = [self._groups.total(np.ascontiguousarray(column), w)[1:] for column in columns]
+        return np.transpose(np.array(sums) / self._totals)
+
+
+def _on_kept(model: Model, rows: FittedRows, weights: Matrix) -> Matrix:
+    """Return contrasts on the kept columns, or raise for one that the data do not determine.
+
+    Where separated rows took a category's base with them, another level's dummy is dropped. The
+    differences of the remaining levels use that column, and yet do not depend on its coefficient.
+    """
+    solution, glm = model.solution, model.solution.likelihood
+    dropped = np.setdiff1d(np.flatnonzero(weights.any(axis=0)), solution.kept)
+    if glm is None or not model.design.separated.n_rows or not len(dropped):
+        return model.kept_weights(weights)
+    # Beside the absorbed effects, each dropped column is this combination of the kept ones.
+    columns = rows.columns({})[:-1] * glm.root
+    along = np.einsum("ji,ci->jc", solution.q, columns)
+    combinations = np.linalg.solve(along[:, solution.kept], along[:, dropped])
+    kept, own = weights[:, solution.kept], weights[:, dropped]
+    # The rounding in a combination goes with the ratio of the columns' lengths.
+    lengths = np.linalg.norm(columns, axis=1)
+    ratios = lengths[dropped] / lengths[solution.kept, None]
+    sizes = np.abs(own) + np.abs(kept) @ (np.abs(combinations) + ratios)
+    if (np.abs(own - kept @ combinations) > _CANCELLED * sizes).any():
+        raise FastSandwichError(
+            f"This effect needs {listing(model.design.names[j] for j in dropped)}, which the rows "
+            "that are left after separation do not determine. Merge rare levels, or leave out the "
+            "terms or interactions that separate."
+        )
+    return kept
+
+
+def _averages(
+    model: Model, rows: FittedRows, effect: _Effect, means: _Means
+) -> tuple[Vector, Matrix]:
+    """Return each group's mean of the rows' effects, and its loading."""
     solution = model.solution
-    weights = model.kept_weights(np.einsum("ji,i->j", effect.by_coef, shares)[None])[0]
-    loading = weights @ solution.loadings
+    loadings = _on_kept(model, rows, means.of(effect.by_coef)) @ solution.loadings
     if effect.by_eta is not None:
         assert solution.likelihood is not None
         # A row's η moves by its row of Q over √W, with any absorbed effects fitted again.
-        loading += np.einsum(
-            "ji,i->j", solution.q, shares * effect.by_eta / solution.likelihood.root
-        )
-    return float(np.einsum("i,i->", effect.values, shares)), loading
+        loadings += means.of(solution.q, effect.by_eta / solution.likelihood.root)
+    return means.of(effect.values[None])[:, 0], loadings
 
 
 def margins(model: Model, variable: str, by: Any) -> pd.DataFrame:
@@ -88,11 +133,10 @@ def margins(model: Model, variable: str, by: Any) -> pd.DataFrame:
     if ungrouped := np.count_nonzero(codes < 0):
         warn(f"by= is missing on {ungrouped:,} rows in use, which are in no group.")
 
-    found = {}
+    found, means = {}, _Means(codes, w)
     for place, (label, effect) in enumerate(_effects(model, rows, variable)):
-        for code in range(codes.max() + 1):
-            own = np.where(codes == code, w, 0.0)
-            found[code, place, label] = _average(model, effect, own / own.sum())
+        for code, average in enumerate(zip(*_averages(model, rows, effect, means), strict=True)):
+            found[code, place, label] = average
     if not found:
         raise FastSandwichError(
             f"{variable!r} takes one value in the rows in use: it has no effect."

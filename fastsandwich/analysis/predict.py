@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fastsandwich.analysis.absorbed import Levels, fitted_rows, linear_predictor
+from fastsandwich.analysis.absorbed import fitted_rows, levels_of, linear_predictor
 from fastsandwich.analysis.contrasts import checked_errors
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.distribution.student import COLUMNS
@@ -30,7 +30,7 @@ def _rows_in_use(model: Model, interval: bool) -> _Rows:
 
 
 def _new_rows(model: Model, new_data: Any) -> _Rows:
-    levels = Levels(model, "predict") if model.design.absorbed else None
+    levels = levels_of(model, "predict") if model.design.absorbed else None
     if model.dropped:
         warn(
             f"The predictions take the dropped {listing(model.dropped)} as zero. They hold just "

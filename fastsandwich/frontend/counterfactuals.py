@@ -38,6 +38,7 @@ class Variable:
         self._users = rows.users_of(name)
         self._column = rows.column(name)
         self._used = self._column.iloc[rows.in_use].dropna()
+        self._is_lagged = any(map(rows.is_lagged, self._users))
 
     def _is_category_in(self, factor: Factor) -> bool:
         """Return whether the factor has a category for each of its values."""
@@ -106,10 +107,14 @@ class Variable:
 
     def _difference(self, x: Vector, step: float) -> tuple[Matrix, Matrix]:
         """Return the central difference of the design, and a bound on its rounding."""
-        high, low, width = x + step, x - step, np.array(2 * step)
-        if not any(map(self._rows.is_lagged, self._users)):
-            # A spline ends with the data.
-            high, low = np.minimum(high, np.nanmax(x)), np.maximum(low, np.nanmin(x))
+        # A spline ends with the data.
+        least, most = np.nanmin(x), np.nanmax(x)
+        if self._is_lagged:
+            # A row reads other rows' values, so all must move by the same width.
+            high = np.clip(x + step, least + 2 * step, most)
+            low, width = np.maximum(high - 2 * step, least), np.array(2 * step)
+        else:
+            high, low = np.minimum(x + step, most), np.maximum(x - step, least)
             width = (high - low)[self._rows.in_use]
         width = np.where(
             step > _SHORTEST * np.abs(np.nan_to_num(x[self._rows.in_use])), width, np.nan
@@ -117,10 +122,25 @@ class Variable:
         above, below = (self._rows.columns({self.name: values}) for values in (high, low))
         return (above - below) / width, 4 * EPS * (np.abs(above) + np.abs(below)) / width
 
+    def _require_defined(self, factor: Factor, x: Vector) -> None:
+        """Raise for a spline of a lag, which ends before the column's own values do."""
+        step = _STEPS[0] * float(np.std(self._used))
+        try:
+            for moved in (np.minimum(x + step, np.nanmax(x)), np.maximum(x - step, np.nanmin(x))):
+                self._rows.values_of(factor, {self.name: moved})
+        except FastSandwichError as error:
+            raise FastSandwichError(
+                f"{factor.label!r} ends with the lagged values, and the slope in {self.name!r} "
+                "needs it just beyond them. Give the spline extrapolation='extend', or make "
+                "the lag a column."
+            ) from error
+
     def derivative(self) -> Matrix:
         """Return that of the regressors and the offset, each entry by the first step to suit."""
         x, spread = dtypes.numbers(self._column, repr(self.name)), float(np.std(self._used))
         for factor in self._users:
+            if self._rows.is_lagged(factor):
+                self._require_defined(factor, x)
             if factor.code is not None and self._jumps(factor, x):
                 raise FastSandwichError(
                     f"{factor.label!r} changes with {self.name!r} in steps, so it has no slope. "
