@@ -4,7 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from fastsandwich.errors import FastSandwichError, FastSandwichWarning
-from fastsandwich.threads import set_threads
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,9 +35,11 @@ if TYPE_CHECKING:
     from fastsandwich.frontend.files import read_table
     from fastsandwich.report.tables import etable
     from fastsandwich.result import Fit
+    from fastsandwich.threads import set_threads
     from fastsandwich.variance.options import EWC, Conley, DriscollKraay, NeweyWest
 
-# These load on first use, so that `fastsandwich --help` need not wait for NumPy and pandas.
+# These load on first use, so that `fastsandwich --help` need not wait for NumPy and pandas,
+# and so that the command line can report a bad setting in the environment.
 _HOMES = {
     **dict.fromkeys(["Conley", "DriscollKraay", "EWC", "NeweyWest"], "variance.options"),
     "Fit": "result",
@@ -51,6 +52,7 @@ _HOMES = {
     "fit_many": "api",
     "from_statsmodels": "api",
     "read_table": "frontend.files",
+    "set_threads": "threads",
     "simulate": "simulate",
 }
 

@@ -116,16 +116,16 @@ class Fits(Mapping[Any, Fit]):
         True
         """
         options = Options(
-            reps,
-            multipliers,
-            impose_null,
-            residuals,
-            alternative,
-            count_ties,
-            ci,
-            level,
-            seed,
-            draw_on,
+            reps=reps,
+            multipliers=multipliers,
+            impose_null=impose_null,
+            residuals=residuals,
+            alternative=alternative,
+            count_ties=count_ties,
+            ci=ci,
+            level=level,
+            seed=seed,
+            draw_on=draw_on,
         )
         return bootstrap_fits(self._family, self._index(self._members), hypothesis, options)
 

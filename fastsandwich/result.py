@@ -476,16 +476,16 @@ class Fit(Tabulated):
         True
         """
         options = Options(
-            reps,
-            multipliers,
-            impose_null,
-            residuals,
-            alternative,
-            count_ties,
-            ci,
-            level,
-            seed,
-            draw_on,
+            reps=reps,
+            multipliers=multipliers,
+            impose_null=impose_null,
+            residuals=residuals,
+            alternative=alternative,
+            count_ties=count_ties,
+            ci=ci,
+            level=level,
+            seed=seed,
+            draw_on=draw_on,
         )
         return bootstrap(self._model, hypothesis, options)
 
@@ -518,16 +518,16 @@ class Fit(Tabulated):
         ['estimate', 'statistic', 'p_value', 'p_adjusted', 'conf_low', 'conf_high']
         """
         options = Options(
-            reps,
-            multipliers,
-            impose_null,
-            residuals,
-            alternative,
-            count_ties,
-            ci,
-            level,
-            seed,
-            draw_on,
+            reps=reps,
+            multipliers=multipliers,
+            impose_null=impose_null,
+            residuals=residuals,
+            alternative=alternative,
+            count_ties=count_ties,
+            ci=ci,
+            level=level,
+            seed=seed,
+            draw_on=draw_on,
         )
         return bootstrap_table(self._model, terms, options, simultaneous)
 

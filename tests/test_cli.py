@@ -97,3 +97,11 @@ def test_short_forms_of_flags_keep_their_meaning(capsys):
         assert not main(["fit", "score ~ STR", "caschools", *flags])
         printed.append(capsys.readouterr().out)
     assert printed[0] == printed[1]
+
+
+def test_a_bad_setting_is_an_error_and_no_traceback(monkeypatch):
+    monkeypatch.setenv("FASTSANDWICH_KERNELS", "fast")
+    command = [sys.executable, "-m", "fastsandwich", "fit", "wage ~ age", "cps1985"]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 2
+    assert run.stderr.startswith("error: FASTSANDWICH_KERNELS must be")

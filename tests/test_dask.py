@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import dask
 import dask.dataframe as dd
@@ -14,6 +15,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import fastsandwich as fs
 from fastsandwich import limits
 from fastsandwich.partitioned import recipe
+from fastsandwich.partitioned.levels import positions
 
 N = 900
 # An empty partition, one of a single row, one with fewer rows than columns, and two large ones.
@@ -336,3 +338,20 @@ def test_data_that_change_between_passes(data):
     frame = dd.from_map(lambda _: data.iloc[: next(sizes)], [0], meta=data.iloc[:0])
     with pytest.raises(fs.FastSandwichError, match="other rows on a later pass"):
         fs.fit("y ~ x", frame)
+
+
+def test_no_partition_fills_the_hash_table_of_levels_that_threads_share(data):
+    """pandas fills it on first use. A second thread could meet it half full, and miss a level."""
+    fitted = fs.fit("y ~ x + kind", cut(data), cluster="g")._model._rows.recipe
+    ((member, levels),) = fitted.levels.items()
+    ((factor, labels),) = levels.items()
+    shared = pd.Index(list(labels), dtype=labels.dtype)
+    # An index counts its hash table in its memory.
+    unfilled = shared.memory_usage()
+
+    (part,) = replace(fitted, levels={member: {factor: shared}}).read(data).parts
+    assert len(part.design.names) == 1 + len(labels)
+    assert list(positions(labels[::-1], shared)) == list(range(len(labels)))[::-1]
+    assert shared.memory_usage() == unfilled
+    shared.get_indexer(labels[::-1])
+    assert shared.memory_usage() > unfilled

@@ -288,3 +288,9 @@ def test_the_command_line(d, capsys, tmp_path):
     text = printed("text")
     assert str(fits["m", "holes"]) in text and "Group: sex = m" in text and "Romano" in text
     assert "| m | holes | x |" in printed("markdown") and "{lllrrrrrrrr}" in printed("latex")
+
+
+def test_the_bootstrap_names_a_cure_that_fits_have():
+    fits = fs.fit_many("read + math ~ STR", fs.datasets.caschools(), vcov="classical")
+    with pytest.raises(fs.FastSandwichError, match="Pass vcov='HC2' to fit_many"):
+        fits.bootstrap("STR")

@@ -118,3 +118,16 @@ def test_a_summary_prints_on_a_console_that_lacks_a_letter(monkeypatch):
     print(r, flush=True)
     assert r"\u0141ód\u017a" in console.buffer.getvalue().decode("cp1252")
     assert "Łódź" in r._repr_html_()
+
+
+def test_diagnostics_say_what_they_count():
+    fit = fs.fit("score ~ STR", fs.datasets.caschools())
+    assert "420 rows" in repr(fit.diagnostics("STR"))
+    assert "45 clusters" in repr(fit.using(cluster="county").diagnostics("STR"))
+
+
+def test_many_hypotheses_have_a_line_each():
+    fit = fs.fit("wage ~ occupation", fs.datasets.cps1985())
+    terms = fit.terms("occupation")
+    assert repr(fit.wald(terms)).splitlines()[1:-1] == [f"  {term} = 0" for term in terms]
+    assert len(repr(fit.wald(terms[0])).splitlines()) == 2

@@ -32,7 +32,7 @@ from fastsandwich.wild.statistics import Scheme
 TIES_CURE = "The default leaves ties out, and can reject too often; count_ties=True is valid."
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """The keywords of `Fit.bootstrap`, as the user gave them."""
 
@@ -165,8 +165,11 @@ def _with_set(test: Bootstrap, inverted: Inverted, contrast: Contrast) -> Bootst
     return replace(test, set=nulls, ci=hull, disjoint=disjoint, curve=curve)
 
 
-def resampled(model: Model) -> Model:
-    """Return the model with the rows and the variance of its wild bootstrap, or raise."""
+def resampled(model: Model, advice: str = "Call using(vcov={!r}).") -> Model:
+    """Return the model with the rows and the variance of its wild bootstrap, or raise.
+
+    `advice` tells the caller how to choose another variance, which takes the place of {}.
+    """
     if not model.design.clusters:
         model = model.on_rows("The bootstrap without clusters", "Pass cluster=, or fit")
     estimator, multiway = model.estimator, len(model.design.clusters) > 1
@@ -175,7 +178,7 @@ def resampled(model: Model) -> Model:
         name = "the two-way CV3" if multiway and estimator.refits else estimator.name
         raise FastSandwichError(
             "The wild bootstrap studentises with an HC or CR estimator, and has no form for "
-            f"{name}. Call using(vcov={cure!r})."
+            f"{name}. {advice.format(cure)}"
         )
     if multiway and model.choices.glm:
         raise FastSandwichError(

@@ -1,5 +1,6 @@
 """Tests and intervals for combinations of the coefficients, one at a time or jointly."""
 
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +19,8 @@ from fastsandwich.model import Model
 from fastsandwich.report.formats import printable
 from fastsandwich.variance.table import OWN_DOF
 
+_WIDTH = 80  # of a terminal
+
 
 @dataclass(frozen=True, repr=False)
 class Wald:
@@ -31,10 +34,16 @@ class Wald:
     test: str
     hypotheses: tuple[str, ...]
 
+    def _title(self) -> str:
+        """Return the hypotheses on one line if they fit, and else on a line each."""
+        start, hypotheses = f"Wald test ({self.test}) of", list(map(printable, self.hypotheses))
+        line = f"{start} {', '.join(hypotheses)}"
+        return line if len(line) <= _WIDTH else "\n  ".join([start, *hypotheses])
+
     def __repr__(self) -> str:
-        title = printable(f"Wald test ({self.test}) of {', '.join(self.hypotheses)}")
+        title = self._title()
         if self.reason:
-            return f"{title}\nNaN: {self.reason}"
+            return f"{title}\n{textwrap.fill(f'NaN: {self.reason}', _WIDTH)}"
         name = f"F({self.dof_num}, {self.dof_den:.6g})"
         if self.test == "chi2":
             name = f"chi2({self.dof_num})"

@@ -20,11 +20,12 @@ class Diagnostics:
     table: pd.DataFrame
     effective_clusters: float
     _linearised: bool = False
+    _noun: str = "clusters"
 
     def _title(self) -> str:
         remark = " (linearised: coef_without is one step, not a refit)" if self._linearised else ""
         return (
-            f"Diagnostics for {self.term}: {len(self.table):,} units, "
+            f"Diagnostics for {self.term}: {len(self.table):,} {self._noun}, "
             f"effectively {self.effective_clusters:,.1f}{remark}"
         )
 
@@ -54,4 +55,5 @@ def diagnostics(model: Model, term: str) -> Diagnostics:
     index = clusters[0].labels.rename(clusters[0].name) if clusters else model.design.index
     squares = np.square(measures.partial_leverage) / (1 if clusters else measures.size)
     table = pd.DataFrame(measures._asdict(), index=index)
-    return Diagnostics(term, table, 1 / squares.sum(), model.choices.glm is not None)
+    noun = "clusters" if clusters else "rows"
+    return Diagnostics(term, table, 1 / squares.sum(), model.choices.glm is not None, noun)

@@ -209,7 +209,8 @@ def bootstrap_fits(
 ) -> pd.DataFrame:
     """Return the hypothesis's test in each member, for which `index` has a label."""
     members = family.in_order()
-    models = [resampled(family.models[member]) for member in members]
+    advice = "Pass vcov={!r} to fit_many."
+    models = [resampled(family.models[member], advice) for member in members]
     names = list(dict.fromkeys(name for model in models for name in model.design.names))
     if not names_its_terms(hypothesis) and len({model.design.names for model in models}) > 1:
         raise FastSandwichError(
