@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import fastsandwich as fs
+from fastsandwich.analysis import absorbed
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (estimated )?variance of")
 
@@ -112,6 +113,37 @@ def test_what_does_not_apply_raises():
             call()
 
 
+@pytest.mark.parametrize("term", ["x", "hinge(x)"])
+def test_the_levels_are_solved_once(term, monkeypatch):
+    def hinge(x):
+        return np.maximum(x - knots[0], 0)
+
+    d, knots, made, make = simulated(), [0], [], absorbed.make_effects
+    monkeypatch.setattr(absorbed, "make_effects", lambda *given: made.append(1) or make(*given))
+    fit = fs.fit(f"y ~ {term} | firm + year", d)
+    for each in (fit, fit, fit.using(vcov="HC1")):
+        assert_allclose(each.predict(d.loc[fit.fitted.index]), fit.fitted)
+        each.effects()["firm"].iloc[:] = 0.0
+    assert len(made) == 1
+
+
+@pytest.mark.parametrize("knot", [1, np.nan])
+@pytest.mark.parametrize("solved_before", [False, True])
+def test_solved_levels_hide_no_change_in_a_function(knot, solved_before):
+    def hinge(x):
+        return np.maximum(x - knots[0], 0)
+
+    d, knots = simulated(), [0]
+    fit = fs.fit("y ~ hinge(x) | firm + year", d)
+    if solved_before:
+        fit.effects()
+    knots[0] = knot
+    with pytest.raises(fs.FastSandwichError, match="now gives other values"):
+        fit.predict(d)
+    knots[0] = 0
+    assert_allclose(fit.predict(d.loc[fit.fitted.index]), fit.fitted)
+
+
 @pytest.fixture
 def ax():
     yield pyplot.subplots()[1]
@@ -131,6 +163,21 @@ def test_the_event_plot_has_time_across_and_the_reference_at_zero(ax, partitions
     assert_allclose(intervals, fit.coefci().loc[terms])
     together = fit.bootstrap_table(terms, simultaneous=True, seed=1)
     assert_allclose(band, together[["conf_low", "conf_high"]])
+
+
+def test_the_event_plots_legend_names_each_path_as_a_table_does(ax):
+    formula = "y ~ i(year, treated, ref=2004) + x:i(year, ref=2004) | firm + year"
+    fit = fs.fit(formula, simulated(), cluster="firm")
+    legend = fit.plot("event", ax=ax).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["year × treated", "x × year"]
+    ax.clear()
+    assert_allclose(fit.plot("event", "x:year", ax=ax).lines[0].get_ydata(), fit.coef.iloc[7:])
+
+
+def test_the_event_plot_takes_any_name_for_its_variable(ax):
+    d = simulated().rename(columns={"year": "time: year"})
+    fit = fs.fit("y ~ i(`time: year`, treated, ref=2004) | firm", d, cluster="firm")
+    assert_allclose(fit.plot("event", ax=ax).lines[0].get_ydata(), fit.coef)
 
 
 def test_the_event_plot_leaves_out_a_code_for_never(ax):

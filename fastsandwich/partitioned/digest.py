@@ -15,11 +15,12 @@ from fastsandwich.estimation.compression import Compressible, compress, compress
 from fastsandwich.estimation.instruments import Roles
 from fastsandwich.estimation.least_squares import is_intercept
 from fastsandwich.estimation.weights import Weights, make_weights
-from fastsandwich.frontend.design import Design, Grouping
+from fastsandwich.frontend.design import Design, Grouping, Origins
 from fastsandwich.frontend.formula.rewrite import Factor
 from fastsandwich.groups import Groups, intersect
 from fastsandwich.model import groups_of, on_compressed
 from fastsandwich.partitioned.levels import Seen, add_seen, mixed_types, positions, unite
+from fastsandwich.partitioned.new_rows import Orders, add_orders
 from fastsandwich.partitioned.passes import merged, slices
 from fastsandwich.partitioned.recipe import Part, Reading, Recipe
 
@@ -34,6 +35,7 @@ class Compressed:
     names: tuple[str, ...]
     roles: Roles | None
     bases: Mapping[str, str]
+    origins: Origins
     constants: Vector  # each exogenous regressor's value where it could be the intercept, else NaN
     n_rows: int
     nobs: int
@@ -85,6 +87,7 @@ def _uncompressed(design: Design, convention: type[Weights]) -> Compressed:
         design.names,
         design.roles,
         design.bases,
+        design.origins,
         np.array([x[0] if is_intercept(x) else np.nan for x in regressors]),
         len(design.index),
         weights.nobs,
@@ -105,6 +108,7 @@ def _stack(a: Compressed, b: Compressed) -> Compressed:
         a.names,
         a.roles,
         a.bases,
+        a.origins,
         np.where(a.constants == b.constants, a.constants, np.nan),
         a.n_rows + b.n_rows,
         a.nobs + b.nobs,
@@ -164,6 +168,7 @@ class Survey(NamedTuple):
 
     groups: dict[Hashable, list[Digest]]
     numeric: dict[str, bool]
+    orders: Orders
     undefined: Counter[str]
     n_ungrouped: int
 
@@ -182,7 +187,11 @@ def merge(a: Survey, b: Survey) -> Survey:
     for group in a.groups.keys() & b.groups.keys():
         groups[group] = list(_merge_group(a.groups[group], b.groups[group]))
     both = Survey(
-        groups, a.numeric | b.numeric, a.undefined + b.undefined, a.n_ungrouped + b.n_ungrouped
+        groups,
+        a.numeric | b.numeric,
+        add_orders(a.orders, b.orders),
+        a.undefined + b.undefined,
+        a.n_ungrouped + b.n_ungrouped,
     )
     limits.DASK_NUMBERS.check(
         sum(each.rows.rows.columns.size for _, each in both.digests if each.rows),
@@ -211,7 +220,7 @@ def _survey_of(reading: Reading, convention: type[Weights]) -> Survey:
     groups: dict[Hashable, list[Digest]] = {}
     for part in reading.parts:
         groups.setdefault(part.group, []).extend(_digests(part, convention))
-    return Survey(groups, reading.numeric, reading.undefined, reading.n_ungrouped)
+    return Survey(groups, reading.numeric, reading.orders, reading.undefined, reading.n_ungrouped)
 
 
 def survey(recipe: Recipe, convention: type[Weights], frame: pd.DataFrame) -> Survey | None:
