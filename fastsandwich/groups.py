@@ -11,6 +11,9 @@ from fastsandwich.kernels.levels import add_level_sums, add_pair_sums, list_pair
 
 # A block of this many numbers stays in a core's cache while it is worked on.
 BLOCK_NUMBERS = 120_000
+# Threads wait for each other's turns in Python, dozens of times a run. So once there are this many
+# runs to share they grow instead, up to what the processor's last cache holds.
+_ENOUGH_RUNS, _MOST_BLOCKS_IN_A_RUN = 24, 4
 # A table of pairs is dense while it has at most this many entries for each row.
 DENSE_TABLE_SHARE = 2.0
 # ... or while it is so small that setting up a sparse one would take longer than filling it.
@@ -73,9 +76,11 @@ def sort_rows(codes: Codes, n_groups: int, first: int = 0) -> Sorted:
     return Sorted(order, starts[:-1])
 
 
-def runs(rows: Sorted, length: int) -> list[Run]:
-    """Cut the sorted groups into runs of about `length` rows, or of one group that has more."""
+def runs(rows: Sorted, width: int) -> list[Run]:
+    """Cut the sorted groups into runs for so many columns: of some blocks, or one longer group."""
     order, starts = rows
+    length = block_rows(width)
+    length = min(max(length, len(order) // _ENOUGH_RUNS), _MOST_BLOCKS_IN_A_RUN * length)
     if len(order) <= length:
         return [Run(slice(0, len(starts) - 1), order, starts)]
     cuts = np.searchsorted(starts, np.arange(0, len(order), length))

@@ -323,3 +323,16 @@ def test_the_command_line(tmp_path, capsys):
     assert f"{expected.se['x']:.12f}"[:-1] in capsys.readouterr().out
     assert main([*command, "--lags", "3"])
     assert "--lags needs --vcov" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("effects", ["unit + t", "t + state", "unit + t + firm"])
+def test_very_large_factors_hide_no_single_treated_cluster(effects, monkeypatch):
+    monkeypatch.setattr(clusters, "WARNING_OPERATIONS", 0)
+    d = simulated(1, 60, 8, share=0.8).reset_index(drop=True)
+    d["firm"], d["state"] = np.random.default_rng(0).integers(9, size=len(d)), d.unit // 10
+    d["one"], d["two"] = (d.state == 0) & (d.t >= 1994), (d.state > 3) & (d.t >= 1995)
+    with pytest.warns(fs.FastSandwichWarning, match="of 'one' cannot be estimated"):
+        fit = fs.fit(f"y ~ x + one + two | {effects}", d, cluster="state", vcov="CRV1", dof="BM")
+    monkeypatch.undo()
+    with pytest.warns(fs.FastSandwichWarning, match="of 'one' cannot be estimated"):
+        assert_allclose(fit.dof, fit.using(vcov="CR0", dof="BM").dof, rtol=1e-10)

@@ -27,13 +27,9 @@ from fastsandwich.variance.sandwich import Sandwich
 
 
 def _under_own_model(sandwich: ClusterSandwich, rule: Rule) -> bool:
-    """Return whether the adjustment was made for all of P, and under the rule's Ω."""
+    """Return whether the adjustment was made under the rule's Ω."""
     weighted = sandwich.solution.weights.working_variance is not None
-    return (
-        rule == "BM"
-        and sandwich.includes_effects
-        and weighted == (sandwich.adjustment.variance is not None)
-    )
+    return rule == "BM" and weighted == (sandwich.adjustment.variance is not None)
 
 
 def _sums_of_rows(sandwich: ClusterSandwich, adjustment: RowAdjustment) -> ClusterSums:

@@ -5,16 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsandwich import threads
 from fastsandwich.arrays import Matrix, Vector
-from fastsandwich.estimation.projection import find_nested
 from fastsandwich.estimation.solution import Solution
 from fastsandwich.groups import Groups
-from fastsandwich.kernels.levels import add_level_sums
-from fastsandwich.variance.clusters import _worth_warning_of, lost_directions
+from fastsandwich.variance.clusters import lost_directions
 from fastsandwich.variance.covariance import OwnDof, Variance, Whitener
 from fastsandwich.variance.rows import singular_rows
-from fastsandwich.variance.suspects import lost_in_suspects
 from fastsandwich.variance.table import Estimator
 
 # The meat is a sum of terms of either sign. A variance below this share of their size, whose
@@ -75,24 +71,6 @@ class Paired(Variance):
         return Whitener((axes / np.sqrt(variances)).T)
 
 
-def summed_scores(solution: Solution, groups: Groups) -> Matrix:
-    """Return the scores q_i û_i summed in each group, shape (k, groups); zero where it is empty."""
-    sums = np.zeros((len(solution.q), groups.count))
-
-    def of_column(j: int) -> None:
-        add_level_sums(groups.codes, solution.q[j], solution.residuals, sums[j])
-
-    threads.run(of_column, range(len(sums)))
-    return sums
-
-
-def _lost(solution: Solution, groups: Groups) -> Matrix:
-    """Search every group's block where that is cheap, and else the suspects' alone."""
-    if _worth_warning_of(solution, find_nested(solution.effects, groups)):
-        return lost_directions(solution, groups)
-    return lost_in_suspects(solution, groups)
-
-
 def paired(
     solution: Solution,
     estimator: Estimator,
@@ -106,7 +84,7 @@ def paired(
         singular = singular_rows(solution)
         noun, lost = None, singular @ singular.T
     else:
-        noun, lost = pooled.noun, _lost(solution, pooled.groups)
+        noun, lost = pooled.noun, lost_directions(solution, pooled.groups)
     matrix = scale * (meat.matrix + meat.matrix.T) / 2
     # With every pair of rows all of the meat cancels, and the residuals give its terms' size.
     size = max(float(np.abs(matrix).max()), solution.rss / len(solution.residuals))

@@ -16,9 +16,10 @@ from fastsandwich.estimation.solution import Solution
 from fastsandwich.groups import Groups
 from fastsandwich.kernels.serial import add_window_grams
 from fastsandwich.variance.bandwidths import andrews_bandwidth, newey_west_lags, prewhitened
+from fastsandwich.variance.clusters.adjusted_rows import cluster_scores
 from fastsandwich.variance.covariance import OwnDof
 from fastsandwich.variance.options import EWC, DriscollKraay, NeweyWest
-from fastsandwich.variance.pairs import Meat, Paired, Pooled, paired, summed_scores
+from fastsandwich.variance.pairs import Meat, Paired, Pooled, paired
 from fastsandwich.variance.table import Estimator
 
 # As in sandwich, the quadratic spectral kernel ends with its last weight above this.
@@ -84,7 +85,7 @@ def _check_line(length: float, k: int) -> None:
 def _line(solution: Solution, places: Codes) -> Matrix:
     length = int(places.max()) + 1
     _check_line(length, len(solution.q))
-    return summed_scores(solution, Groups(places, length))
+    return cluster_scores(solution.q, solution.residuals, Groups(places, length))
 
 
 def _places_by_unit(calendar: Calendar, reach: int) -> Codes:

@@ -13,9 +13,10 @@ from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.estimation.solution import Solution
 from fastsandwich.groups import Groups
 from fastsandwich.kernels.spatial import Points, add_neighbours
+from fastsandwich.variance.clusters.adjusted_rows import cluster_scores
 from fastsandwich.variance.covariance import OwnDof
 from fastsandwich.variance.options import Conley
-from fastsandwich.variance.pairs import Meat, Paired, Pooled, paired, summed_scores
+from fastsandwich.variance.pairs import Meat, Paired, Pooled, paired
 from fastsandwich.variance.table import SCALES, Counts, Estimator
 
 _KM_IN_A_DEGREE = 111.0
@@ -73,7 +74,9 @@ def _meat(solution: Solution, places: Places, reach: float) -> Matrix:
     halves = np.radians(latitude) / 2
     points = Points(latitude, longitude, np.cos(halves), np.sin(halves))
     starts, stops = _windows(bands[order], longitude, height, reach)
-    by_place = summed_scores(solution, Groups(ranks[places.rows.codes], len(order)))
+    by_place = cluster_scores(
+        solution.q, solution.residuals, Groups(ranks[places.rows.codes], len(order))
+    )
     scores = np.ascontiguousarray(by_place.T)
 
     pairs = np.cumsum((stops - starts).sum(axis=0) + 1)

@@ -19,6 +19,7 @@ from fastsandwich.variance.clusters.grams import GramAdjustment, gram_adjustment
 from fastsandwich.variance.clusters.scaled import adjust_scaled
 from fastsandwich.variance.residuals import ResidualCovariance
 from fastsandwich.variance.sandwich import WARNING_OPERATIONS, Sandwich, undoes_variance
+from fastsandwich.variance.suspects import lost_in_suspects
 
 # The clusters' cross products are held while they have no more numbers than the solution itself.
 # With smaller clusters the rows are the shorter description.
@@ -41,8 +42,7 @@ class ClusterSandwich(Sandwich):
     clusters: Groups
     scale: float
     nested: tuple[Nested, ...]
-    basis: Projection  # what the adjustment used of P
-    includes_effects: bool  # it may leave them out where it adjusts nothing
+    basis: Projection | None  # P, unless the adjustment had no need of it
     adjustment: Adjustment
     scores: Matrix  # a_s'û_s for each regressor's loading, shape (k, G)
     meat: Matrix
@@ -50,9 +50,7 @@ class ClusterSandwich(Sandwich):
 
     @cached_property
     def projection(self) -> Projection:  # type: ignore[override]
-        if self.includes_effects:
-            return self.basis
-        return make_projection(self.solution.q, self.solution.effects, self.nested)
+        return self.basis or make_projection(self.solution.q, self.solution.effects, self.nested)
 
     @cached_property
     def root(self) -> Matrix:  # type: ignore[override]
@@ -71,8 +69,8 @@ def _meat(scores: Matrix) -> Matrix:
         return np.asarray(scores @ scores.T)
 
 
-def _worth_warning_of(solution: Solution, nested: tuple[Nested, ...]) -> bool:
-    """Return whether the absorbed effects' part in the singular directions is cheap to find."""
+def _searches_every_block(solution: Solution, nested: tuple[Nested, ...]) -> bool:
+    """Return whether the absorbed effects' part in all the singular directions is cheap to find."""
     effects, (k, n) = solution.effects, solution.q.shape
     if effects is None:
         return True
@@ -137,15 +135,24 @@ def choose_adjustment(
     return row_adjustment(solution, projection, clusters, power, w)
 
 
-def _basis(solution: Solution, nested: tuple[Nested, ...], includes_effects: bool) -> Projection:
-    return make_projection(solution.q, solution.effects if includes_effects else None, nested)
+def _adjust(
+    solution: Solution, power: float, clusters: Groups, nested: tuple[Nested, ...]
+) -> tuple[Projection | None, Adjustment]:
+    """Return the adjustment, and P if that was needed."""
+    if power == 0 and not _searches_every_block(solution, nested):
+        return None, NoAdjustment(solution.q, clusters, lost_in_suspects(solution, clusters))
+    basis = make_projection(solution.q, solution.effects, nested)
+    w = solution.weights.working_variance if undoes_variance(power) else None
+    if w is not None:
+        # Their scale changes nothing, and this one keeps the blocks near I.
+        w = w / w.mean()
+    return basis, choose_adjustment(solution, basis, clusters, power, w)
 
 
 def lost_directions(solution: Solution, clusters: Groups) -> Matrix:
     """Return the `lost` of a sandwich that adjusts nothing."""
-    nested = find_nested(solution.effects, clusters)
-    basis = _basis(solution, nested, _worth_warning_of(solution, nested))
-    return choose_adjustment(solution, basis, clusters, 0.0, None).lost
+    _, adjustment = _adjust(solution, 0.0, clusters, find_nested(solution.effects, clusters))
+    return adjustment.lost
 
 
 def cluster_sandwich(
@@ -153,23 +160,8 @@ def cluster_sandwich(
 ) -> ClusterSandwich:
     """Return the sandwich whose adjustment is this power of each cluster's block."""
     nested = find_nested(solution.effects, clusters)
-    includes_effects = power > 0 or _worth_warning_of(solution, nested)
-    basis = _basis(solution, nested, includes_effects)
-    w = solution.weights.working_variance if undoes_variance(power) else None
-    if w is not None:
-        # Their scale changes nothing, and this one keeps the blocks near I.
-        w = w / w.mean()
-    adjustment = choose_adjustment(solution, basis, clusters, power, w)
+    basis, adjustment = _adjust(solution, power, clusters, nested)
     scores = adjustment.scores(solution.residuals)
     return ClusterSandwich(
-        solution,
-        clusters,
-        scale,
-        nested,
-        basis,
-        includes_effects,
-        adjustment,
-        scores,
-        _meat(scores),
-        adjustment.lost,
+        solution, clusters, scale, nested, basis, adjustment, scores, _meat(scores), adjustment.lost
     )

@@ -14,7 +14,7 @@ from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.estimation.effects.factor import Term
 from fastsandwich.estimation.projection import Projection
-from fastsandwich.groups import Groups, Run, block_rows, gather, runs, sort_rows
+from fastsandwich.groups import Groups, Run, gather, runs, sort_rows
 from fastsandwich.kernels.blocks import Blocks, apply_by_lanczos
 from fastsandwich.kernels.dense import Thin
 from fastsandwich.kernels.levels import turn_to_spread
@@ -70,7 +70,7 @@ def _read_levels(projection: Projection, n_clusters: int, w: Vector) -> _Levels:
         changes = np.flatnonzero(np.diff(homes[levels], prepend=-1, append=-1))
         return homes[levels[changes[:-1]]], Segments(run.starts[changes]).grams(y)
 
-    parts = runs(sort_rows(ranks[term.levels.codes], len(each)), block_rows(width))
+    parts = runs(sort_rows(ranks[term.levels.codes], len(each)), width)
     for clusters, part in threads.run(read, parts, "runs of levels"):
         np.add.at(kept.gamma, clusters, part)
     return kept
@@ -186,7 +186,7 @@ def level_adjustment(projection: Projection, clusters: Groups, w: Vector) -> Lev
     with threads.serial_blas():
         kept = _read_levels(projection, clusters.count, w)
         uwu = kept.gamma[:, width:, width:].sum(axis=0)
-        parts = threads.run(solve, runs(levels, block_rows(2 * width)), "runs of clusters")
+        parts = threads.run(solve, runs(levels, 2 * width), "runs of clusters")
     if any(part is None for part in parts):
         return None
     solved = _Solved(*map(np.concatenate, zip(*parts, strict=True)))
