@@ -61,7 +61,7 @@ def _group_by_group(columns: Columns, width: int, groups: Groups) -> Matrix:
             starts = np.clip(run.starts, some.start, some.stop) - some.start
             add_segment_grams(_at(columns, run.rows[some]), starts, grams[run.groups])
 
-    threads.run(part, runs(groups.sorted(), width), "runs of groups")
+    threads.run(part, runs(groups.sorted(), length), "runs of groups")
     return grams
 
 

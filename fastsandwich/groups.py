@@ -76,11 +76,9 @@ def sort_rows(codes: Codes, n_groups: int, first: int = 0) -> Sorted:
     return Sorted(order, starts[:-1])
 
 
-def runs(rows: Sorted, width: int) -> list[Run]:
-    """Cut the sorted groups into runs for so many columns: of some blocks, or one longer group."""
+def runs(rows: Sorted, length: int) -> list[Run]:
+    """Cut the sorted groups into runs of about `length` rows, or of one group that has more."""
     order, starts = rows
-    length = block_rows(width)
-    length = min(max(length, len(order) // _ENOUGH_RUNS), _MOST_BLOCKS_IN_A_RUN * length)
     if len(order) <= length:
         return [Run(slice(0, len(starts) - 1), order, starts)]
     cuts = np.searchsorted(starts, np.arange(0, len(order), length))
@@ -99,6 +97,12 @@ def block_rows(width: int) -> int:
     """Return how many rows of this many columns make a block."""
     # With fewer rows than this, the loops along them would be too short to vectorise.
     return max(BLOCK_NUMBERS // max(width, 1), BLOCK_NUMBERS // 200, 1)
+
+
+def run_rows(width: int, n_rows: int) -> int:
+    """Return how many of the rows make a run: a block, or a few where there are many."""
+    block = block_rows(width)
+    return min(max(block, n_rows // _ENOUGH_RUNS), _MOST_BLOCKS_IN_A_RUN * block)
 
 
 def slices(span: tuple[int, int], length: int) -> list[slice]:

@@ -7,7 +7,7 @@ from fastsandwich.kernels import kernel
 
 
 @kernel
-def sort_by_code(codes: Codes, first: int | np.int64, order: Codes, starts: Codes) -> None:
+def sort_by_code(codes: Codes, first: int, order: Codes, starts: Codes) -> None:
     """Fill `order` with the row numbers, counted from `first`, sorted by code; fill `starts`.
 
     `starts` comes in as zeros, two longer than the number of codes; its last entry is scratch.

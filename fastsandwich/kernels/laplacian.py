@@ -95,12 +95,17 @@ def substitute(starts: Codes, neighbours: Codes, shares: Vector, pivots: Vector,
 
     The last node of each connected set has no pivot, and is held at zero.
     """
+    one = np.uint64(1)
+    # Not `range`, which would be vectorised for far more neighbours than a node has.
     for node in range(len(x)):
-        value = x[node]
-        for at in range(starts[node], starts[node + 1]):
-            x[np.uint64(neighbours[np.uint64(at)])] += shares[np.uint64(at)] * value
+        value, at, stop = x[node], np.uint64(starts[node]), np.uint64(starts[node + 1])
+        while at < stop:
+            x[np.uint64(neighbours[at])] += shares[at] * value
+            at += one
     for node in range(len(x) - 1, -1, -1):
         value = x[node] / pivots[node] if pivots[node] > 0.0 else 0.0
-        for at in range(starts[node], starts[node + 1]):
-            value += shares[np.uint64(at)] * x[np.uint64(neighbours[np.uint64(at)])]
+        at, stop = np.uint64(starts[node]), np.uint64(starts[node + 1])
+        while at < stop:
+            value += shares[at] * x[np.uint64(neighbours[at])]
+            at += one
         x[node] = value

@@ -16,20 +16,30 @@ from fastsandwich.kernels.dense import BLOCK
 @kernel
 def add_level_sums(codes: Codes, values: Vector, v: Vector, sums: Vector) -> None:
     """Add value_i v_i to the sum of row i's level."""
-    last_value, last_v = len(values) - 1, len(v) - 1
-    for i in range(len(codes)):
-        product = values[np.uint64(min(i, last_value))] * v[np.uint64(min(i, last_v))]
-        sums[np.uint64(codes[i])] += product
+    of_values, of_v = np.uint64(len(values) > 1), np.uint64(len(v) > 1)
+    quarter = len(codes) // 4
+    # In sorted rows each addition would wait for the one before, so four stretches take turns.
+    for t in range(quarter):
+        for stretch in range(4):
+            i = np.uint64(t + stretch * quarter)
+            sums[np.uint64(codes[i])] += values[i * of_values] * v[i * of_v]
+    for t in range(4 * quarter, len(codes)):
+        i = np.uint64(t)
+        sums[np.uint64(codes[i])] += values[i * of_values] * v[i * of_v]
 
 
 @kernel
 def subtract_levels(codes: Codes, values: Vector, effects: Vector, v: Vector) -> float:
     """Subtract value_i times the effect of row i's level from v_i; return the new |v|²."""
-    last, squares = len(values) - 1, 0.0
-    for i in range(len(codes)):
-        left = v[i] - values[np.uint64(min(i, last))] * effects[np.uint64(codes[i])]
-        v[i] = left
-        squares += left * left
+    of_values, squares = np.uint64(len(values) > 1), 0.0
+    for first in range(0, len(codes), BLOCK):
+        i, length = np.uint64(first), min(BLOCK, len(codes) - first)
+        # Not `range`, which would be given the processor's slower instruction for gathering.
+        while i < np.uint64(first + length):
+            v[i] -= values[i * of_values] * effects[np.uint64(codes[i])]
+            i += np.uint64(1)
+        for t in range(length):
+            squares += v[np.uint64(first + t)] ** 2
     return squares
 
 
@@ -83,12 +93,17 @@ def list_pair_sums(
 
 
 @kernel
-def fill_entries(codes: Codes, values: Vector, scales: Vector, rows: Codes, out: Vector) -> None:
-    """Set `out` to value_i times the scale of row i's level, for these rows."""
-    last = len(values) - 1
-    for t in range(len(rows)):
+def fill_entries(
+    codes: Codes, values: Vector, scales: Vector, rows: Codes, levels: Codes, out: Vector
+) -> None:
+    """Set `levels` to these rows' codes, and `out` to value_i times the scale of row i's level."""
+    of_values, t = np.uint64(len(values) > 1), np.uint64(0)
+    # Not `range`, which would be given the processor's slower instruction for gathering.
+    while t < np.uint64(len(rows)):
         i = np.uint64(rows[t])
-        out[t] = values[np.uint64(min(rows[t], last))] * scales[np.uint64(codes[i])]
+        levels[t] = level = codes[i]
+        out[t] = values[i * of_values] * scales[np.uint64(level)]
+        t += np.uint64(1)
 
 
 class LookUp(NamedTuple):
@@ -115,21 +130,13 @@ def set_difference(one: LookUp, other: LookUp, out: Matrix) -> None:
     """Set `out` to the first columns less the others."""
     table, codes, values = one
     other_table, other_codes, other_values = other
-    last = len(out) - 1
-    # Four columns share a row's codes and values. Past the end the last column is repeated.
-    for first in range(0, len(out), 4):
-        j0, j1 = np.uint64(first), np.uint64(min(first + 1, last))
-        j2, j3 = np.uint64(min(first + 2, last)), np.uint64(min(first + 3, last))
-        t = np.uint64(0)
-        # Not `range`, which would be given the processor's slower instruction for gathering.
-        while t < np.uint64(len(codes)):
-            row, other_row = np.uint64(codes[t]), np.uint64(other_codes[t])
-            a, b = values[t], other_values[t]
-            out[j0, t] = a * table[row, j0] - b * other_table[other_row, j0]
-            out[j1, t] = a * table[row, j1] - b * other_table[other_row, j1]
-            out[j2, t] = a * table[row, j2] - b * other_table[other_row, j2]
-            out[j3, t] = a * table[row, j3] - b * other_table[other_row, j3]
-            t += np.uint64(1)
+    for t in range(len(codes)):
+        row, other_row, j = np.uint64(codes[t]), np.uint64(other_codes[t]), np.uint64(0)
+        value, other_value = values[t], other_values[t]
+        # Not `range`, which would be given the processor's slower instruction for scattering.
+        while j < np.uint64(len(out)):
+            out[j, t] = value * table[row, j] - other_value * other_table[other_row, j]
+            j += np.uint64(1)
 
 
 @kernel
@@ -162,31 +169,6 @@ def add_sparse_grams(
             while at < stop:
                 target[np.uint64(columns[at])] += entry * entries[at]
                 at += np.uint64(1)
-
-
-@kernel
-def turn_to_spread(f: Vector, w: Vector, starts: Codes, means: Vector, lengths: Vector) -> None:
-    """Overwrite each segment's unit vector f with the direction of f/√w, less its part along f√w.
-
-    `means` is set to f'Wf, and `lengths` to the length of what was left.
-    """
-    for s in range(len(starts) - 1):
-        first, stop, one = np.uint64(starts[s]), np.uint64(starts[s + 1]), np.uint64(1)
-        # Not `range`, which would be vectorised for segments far longer than most are.
-        mean, i = 0.0, first
-        while i < stop:
-            mean += f[i] * f[i] * w[i]
-            i += one
-        squares, i, inverse = 0.0, first, 1 / mean if mean > 0 else 0.0
-        while i < stop:
-            f[i] *= (1 - w[i] * inverse) / math.sqrt(w[i])
-            squares += f[i] * f[i]
-            i += one
-        means[s], lengths[s] = mean, math.sqrt(squares)
-        i, inverse = first, 1 / lengths[s] if squares > 0 else 0.0
-        while i < stop:
-            f[i] *= inverse
-            i += one
 
 
 @kernel

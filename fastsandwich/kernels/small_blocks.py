@@ -11,6 +11,9 @@ from fastsandwich.kernels.dense import Thin
 from fastsandwich.kernels.groups import sort_by_code
 from fastsandwich.kernels.stacks import STACK, apply_power, mix, product
 
+# So many clusters fill the stacks of each size, and their rows stay in cache meanwhile.
+_SORTED_TOGETHER = 600
+
 
 class _Members(NamedTuple):
     """The clusters of a stack, which have the same number of rows."""
@@ -152,14 +155,16 @@ def apply_in_stacks(
 
     It leaves some whose eigenvalues are small, though above `least`.
     """
-    sizes = np.empty(len(done), np.int64)
-    for s in range(len(done)):
-        cells = blocks.first_cells
-        size = blocks.cell_starts[cells[s + 1]] - blocks.cell_starts[cells[s]]
-        sizes[s] = 0 if done[s] or size > most else size
-    by_size, starts = np.empty(len(done), np.int64), np.zeros(most + 3, np.int64)
-    sort_by_code(sizes, np.int64(0), by_size, starts)
-    for size in range(1, most + 1):
-        if starts[size + 1] > starts[size]:
-            chosen = by_size[starts[size] : starts[size + 1]]
-            _apply_to_equals(blocks, chosen, size, power, least, right, done)
+    first_cells, cell_starts = blocks.first_cells, blocks.cell_starts
+    for first in range(0, len(done), _SORTED_TOGETHER):
+        count = min(_SORTED_TOGETHER, len(done) - first)
+        sizes, by_size = np.empty(count, np.int64), np.empty(count, np.int64)
+        for s in range(first, first + count):
+            size = cell_starts[first_cells[s + 1]] - cell_starts[first_cells[s]]
+            sizes[s - first] = 0 if done[s] or size > most else size
+        starts = np.zeros(most + 3, np.int64)
+        sort_by_code(sizes, first, by_size, starts)
+        for size in range(1, most + 1):
+            if starts[size + 1] > starts[size]:
+                chosen = by_size[starts[size] : starts[size + 1]]
+                _apply_to_equals(blocks, chosen, size, power, least, right, done)

@@ -49,12 +49,13 @@ class FurtherBasis:
             return None
         return np.ascontiguousarray(self.further.schur.overlap @ self.whitener)
 
-    def _means(self, place: slice, levels: Codes) -> tuple[Matrix, Codes]:
-        """Return rows of OH for one term of F, and where each of these levels stands among them."""
+    def _means(self, place: slice, levels: Codes, values: Vector) -> LookUp:
+        """Return some rows of F OH for one term of F, given their entries in F."""
         if self._all_means is not None:
-            return self._all_means[place], levels
+            return LookUp(self._all_means[place], levels, values)
         needed, places = np.unique(place.start + levels, return_inverse=True)
-        return np.ascontiguousarray(self.further.schur.overlap[needed] @ self.whitener), places
+        means = np.ascontiguousarray(self.further.schur.overlap[needed] @ self.whitener)
+        return LookUp(means, places, values)
 
     def row_lengths_before_sweep(self) -> Vector:
         """Return a bound on the length of each row of D H. Sweeping out F only shortens D H."""
@@ -68,12 +69,11 @@ class FurtherBasis:
         """Set `out` to these rows of the basis, shape (width, rows)."""
         dummies, largest = self.further.dummies, self.largest
         added = [
-            LookUp(self.whitener[place], term.levels.codes[rows], term.at(rows))
+            LookUp(self.whitener[place], *term.entries(rows))
             for term, place in zip(dummies.terms, dummies.places, strict=True)
         ]
-        levels = largest.levels.codes[rows]
         taken = [
-            LookUp(*self._means(place, levels), term.at(rows))
+            self._means(place, *term.entries(rows))
             for term, place in zip(largest.terms, largest.places, strict=True)
         ]
         set_difference(added[0], taken[0], out)

@@ -61,12 +61,17 @@ class Term(NamedTuple):
         """Subtract this combination of the columns from v; return the new |v|²."""
         return subtract_levels(self.levels.codes, self.values, coefficients * self.scales, v)
 
-    def at(self, rows: Codes | slice) -> Vector:
-        """Return the one entry of each of these rows that is not zero."""
+    def entries(self, rows: Codes | slice) -> tuple[Codes, Vector]:
+        """Return the column and the value of each of these rows' one entry that is not zero."""
         rows = numbered(rows)
-        out = np.empty(len(rows))
-        fill_entries(self.levels.codes, self.values, self.scales, rows, out)
-        return out
+        levels, values = np.empty(len(rows), np.int64), np.empty(len(rows))
+        fill_entries(self.levels.codes, self.values, self.scales, rows, levels, values)
+        return levels, values
+
+    def at(self, rows: Codes | slice) -> Vector:
+        """Return those values."""
+        _, values = self.entries(rows)
+        return values
 
     def crossed_with(self, other: "Term", dense: bool) -> Any:
         """Return the products of its columns with the other term's."""

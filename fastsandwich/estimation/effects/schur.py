@@ -14,7 +14,7 @@ import numpy as np
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.estimation.effects.factor import Dummies, Factor
 from fastsandwich.grams import group_grams
-from fastsandwich.groups import Groups
+from fastsandwich.groups import Groups, sort_rows
 from fastsandwich.kernels.levels import add_sparse_grams, subtract_sparse_gram
 
 # Setting rows of O apart costs a few products with it, so it pays where they are this share.
@@ -64,10 +64,13 @@ class Schur:
 
         Where few workers ever move, that takes most of the rows out of every iteration.
         """
-        alone = np.diff(self.overlap.indptr) == 1
-        if alone.mean() < _WORTH_SPLITTING:
+        lengths = np.diff(self.overlap.indptr).astype(np.int64)
+        if np.mean(lengths == 1) < _WORTH_SPLITTING:
             return np.zeros(self.size), _rows_of(self.overlap)
-        return self._column_squares(self.overlap[alone]), _rows_of(self.overlap[~alone])
+        # In order of length, the processor foresees where each row ends.
+        order, starts = sort_rows(lengths, int(lengths.max()) + 1)
+        alone, others = np.split(order, starts[2:3])
+        return self._column_squares(self.overlap[alone]), _rows_of(self.overlap[others])
 
     def times(self, x: Vector) -> Vector:
         """Return S x."""

@@ -6,6 +6,7 @@ docs/derivation.md has the algebra.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,11 @@ from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.estimation.effects.factor import Term
 from fastsandwich.estimation.projection import Projection
-from fastsandwich.groups import Groups, Run, gather, runs, sort_rows
+from fastsandwich.groups import Groups, Run, Sorted, block_rows, run_rows, runs, sort_rows
 from fastsandwich.kernels.blocks import Blocks, apply_by_lanczos
+from fastsandwich.kernels.clusters import mirror_each
 from fastsandwich.kernels.dense import Thin
-from fastsandwich.kernels.levels import turn_to_spread
+from fastsandwich.kernels.weighted_levels import add_level_products, turn_to_spread
 from fastsandwich.segments import Segments
 from fastsandwich.variance.clusters import grams, weak
 from fastsandwich.variance.clusters.blocks import magnitudes
@@ -25,55 +27,64 @@ from fastsandwich.variance.sandwich import CANCELLED
 
 # Levels are sorted by cluster within stretches that hold about this many for each. A longer
 # stretch scatters the reading of the rows, and a shorter one cuts up the clusters' cross products.
-LEVELS_TOGETHER = 40
+LEVELS_TOGETHER = 16
 
 
-class _Levels(NamedTuple):
-    """What is kept of the rows."""
+class _Reduced(NamedTuple):
+    """Rows in the new coordinates. A cluster has one for each level, and then 2 · width more."""
 
-    columns: Matrix  # v'Y, shape (levels, 2 · width)
-    means: Vector  # m = f'Wf
-    lengths: Vector  # σ, the length of f/√w once it is orthogonal to f√w
-    gamma: Matrix  # Y_s'Y_s
+    y: Matrix  # (rows, 2 · width); v'Y for a level
+    means: Vector  # m = f'Wf for a level
+    lengths: Vector  # σ, the length of f/√w once it is orthogonal to f√w; else zero
+    gamma: Matrix  # Y_s'Y_s, by cluster
 
 
 class _Solved(NamedTuple):
     """For each regressor's loading, a_s = (I − P_N)(F_s c + U_s d₁)/w + U_s d₂."""
 
-    c: Matrix  # (levels, k)
+    c: Matrix  # (reduced rows or levels, k)
     d: Matrix  # (G, k, 2 · width): d₁ and then d₂
     links: Matrix  # L_s'a_s, of the same shape
     alpha: Matrix  # a_s'W a_s, shape (G, k, k)
 
 
-def _read_levels(projection: Projection, n_clusters: int, w: Vector) -> _Levels:
-    """Return the sums over the rows."""
-    (term,), homes = projection.nested[0].factor.terms, projection.nested[0].homes
-    each, width = np.arange(len(homes)), 2 * projection.width
-    keys = each // (LEVELS_TOGETHER * n_clusters) * n_clusters + homes
-    order, ranks = sort_rows(keys, int(keys.max()) + 1).order, np.empty_like(each)
-    ranks[order] = each
-    kept = _Levels(
-        np.empty((len(each), width)),
-        np.empty(len(each)),
-        np.empty(len(each)),
-        np.zeros((n_clusters, width, width)),
-    )
+def _read_run(projection: Projection, w: Vector, run: Run, homes: Codes) -> _Reduced:
+    """Return the rows of some levels, whose clusters are numbered from zero in `homes`."""
+    (term,), width = projection.nested[0].factor.terms, 2 * projection.width
+    v, weights, (means, lengths) = term.at(run.rows), w[run.rows], np.empty((2, len(homes)))
+    turn_to_spread(v, weights, run.starts, means, lengths)
+    y, gamma = np.zeros((len(homes), width)), np.zeros((homes.max() + 1, width, width))
+    add_level_products(projection.at(run.rows), v, weights, run.starts, homes, y, gamma)
+    return _Reduced(y, means, lengths, gamma)
+
+
+def _ranks(order: Codes) -> Codes:
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    return ranks
+
+
+def _read_levels(projection: Projection, n_clusters: int, w: Vector, places: Codes) -> _Reduced:
+    """Return the reduced rows, with each level's in its place and the others still zero."""
+    (factor, homes), width = projection.nested[0], 2 * projection.width
+    n_reduced = len(homes) + n_clusters * width
+    y, (means, lengths) = np.zeros((n_reduced, width)), np.zeros((2, n_reduced))
+    keys = np.arange(len(homes)) // (LEVELS_TOGETHER * n_clusters) * n_clusters + homes
+    order = sort_rows(keys, int(keys.max()) + 1).order
+    by_level = sort_rows(_ranks(order)[factor.levels.codes], len(homes))
 
     def read(run: Run) -> tuple[Codes, Matrix]:
-        levels, weights = order[run.groups], w[run.rows]
-        v, (means, lengths) = term.at(run.rows), np.empty((2, len(levels)))
-        turn_to_spread(v, weights, run.starts, means, lengths)
-        y = grams.sampling_columns(projection.at(run.rows), weights)
-        kept.columns[levels] = Segments(run.starts).products(v[None], y)[:, 0]
-        kept.means[levels], kept.lengths[levels] = means, lengths
-        changes = np.flatnonzero(np.diff(homes[levels], prepend=-1, append=-1))
-        return homes[levels[changes[:-1]]], Segments(run.starts[changes]).grams(y)
+        levels = order[run.groups]
+        clusters, own_homes = np.unique(homes[levels], return_inverse=True)
+        part, rows = _read_run(projection, w, run, own_homes), places[levels]
+        y[rows], means[rows], lengths[rows] = part.y, part.means, part.lengths
+        return clusters, part.gamma
 
-    parts = runs(sort_rows(ranks[term.levels.codes], len(each)), width)
+    gamma, parts = np.zeros((n_clusters, width, width)), runs(by_level, run_rows(width, len(w)))
     for clusters, part in threads.run(read, parts, "runs of levels"):
-        np.add.at(kept.gamma, clusters, part)
-    return kept
+        gamma[clusters] += part
+    mirror_each(gamma)
+    return _Reduced(y, means, lengths, gamma)
 
 
 def _roots(left: Matrix, whole: Matrix) -> Matrix:
@@ -84,38 +95,20 @@ def _roots(left: Matrix, whole: Matrix) -> Matrix:
     return np.asarray(np.sqrt(np.maximum(squares, 0.0))[..., None] * axes.mT * lengths)
 
 
-class _Reduced(NamedTuple):
-    """Some clusters in the new coordinates."""
-
-    clusters: Segments
-    places: Codes  # of the levels among the rows
-    y: Matrix  # (2 · width, rows), with the null space taken out
-    excess: Vector  # m σ², by which the block's diagonal part exceeds I
-
-
-def _reduce(kept: _Levels, run: Run) -> _Reduced:
-    """Return a row for each level, and after each cluster's levels the root of what they leave."""
-    levels = run.rows
-    of_levels, width = np.ascontiguousarray(kept.columns[levels].T), kept.columns.shape[1]
-    excess, second = kept.means[levels] * kept.lengths[levels] ** 2, slice(width // 2, width)
-    homes, gamma = Segments(run.starts), kept.gamma[run.groups]
-    left = gamma - homes.grams(of_levels)
-    left[:, second, second] -= homes.grams(of_levels[second] * np.sqrt(excess))
-
-    clusters = Segments(run.starts + width * np.arange(homes.count + 1))
-    places = np.arange(len(excess)) + width * homes.codes
-    order = np.empty(clusters.starts[-1], np.int64)
-    order[places] = np.arange(len(places))
-    root_places = (clusters.starts[1:, None] + np.arange(-width, 0)).ravel()
-    order[root_places] = np.arange(len(places), len(order))
-    y = np.hstack([of_levels, _roots(left, gamma).reshape(-1, width).T])
-    excess = np.append(excess, np.zeros(len(root_places)))
-    return _Reduced(clusters, places, gather(y, order), excess[order])
+def _completed(reduced: _Reduced, clusters: Segments, excess: Vector) -> Matrix:
+    """Return Y net of the null space, as columns. Its last rows get what the levels leave of it."""
+    y, width = np.ascontiguousarray(reduced.y.T), reduced.y.shape[1]
+    left, second = reduced.gamma - clusters.grams(y), slice(width // 2, width)
+    left[:, second, second] -= clusters.grams(y[second] * np.sqrt(excess))
+    last_rows = clusters.starts[1:, None] + np.arange(-width, 0)
+    y[:, last_rows] = _roots(left, reduced.gamma).transpose(2, 0, 1)
+    return y
 
 
-def _solve(reduced: _Reduced, uwu: Matrix, k: int) -> _Solved | None:
-    """Return the coefficients, with `c` short of its factor mσ. None if a block is too weak."""
-    clusters, places, y, excess = reduced
+def _solve(reduced: _Reduced, clusters: Segments, uwu: Matrix, k: int) -> _Solved | None:
+    """Return the coefficients of some clusters, or None if one's block is too near to singular."""
+    excess = reduced.means * reduced.lengths**2
+    y = _completed(reduced, clusters, excess)
     (first, second), variance = np.split(y, 2), 1 + excess
     linking = np.vstack([first, second * variance - uwu / 2 @ first])
     no_columns, each = y[:0], np.arange(clusters.count + 1)
@@ -131,10 +124,10 @@ def _solve(reduced: _Reduced, uwu: Matrix, k: int) -> _Solved | None:
     along_first, along_e = np.split(clusters.products(t, linking), 2, axis=2)
     d_first = along_first @ uwu / 2 - along_e
     d = np.concatenate([d_first, np.eye(k, len(first)) - along_first], axis=2)
-    c = t - clusters.times(second, along_first.mT)
-    adjusted = excess * c + clusters.times(y, d.mT)
+    c = (t - clusters.times(second, along_first.mT)) * (reduced.means * reduced.lengths)
+    adjusted = reduced.lengths * c + clusters.times(y, d.mT)
     alpha = clusters.grams(adjusted * np.sqrt(variance))
-    return _Solved(c[:, places].T, d, clusters.products(adjusted, linking), alpha)
+    return _Solved(c.T, d, clusters.products(adjusted, linking), alpha)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +153,8 @@ class LevelAdjustment:
         unweighted = residuals / self.variance
         by_level = self._term.sums(unweighted)
         self._term.subtract(by_level, unweighted)
-        sums = [grams.plain_sums(self.basis, self.clusters, v) for v in (unweighted, residuals)]
+        of_clusters = partial(grams.plain_sums, self.basis, self.clusters)
+        sums = threads.over_columns(of_clusters, [unweighted, residuals], len(residuals))
         homes = Groups(self.basis.nested[0].homes, self.clusters.count)
         of_levels = np.array([homes.total(np.array(c), by_level) for c in self.solved.c.T])
         return np.asarray(of_levels + np.einsum("sjw,sw->js", self.solved.d, np.hstack(sums)))
@@ -178,17 +172,22 @@ class LevelAdjustment:
 
 def level_adjustment(projection: Projection, clusters: Groups, w: Vector) -> LevelAdjustment | None:
     """Return the adjustment, or None if a block's small eigenvalues need the rows' digits."""
-    levels, width = sort_rows(projection.nested[0].homes, clusters.count), projection.width
+    homes, width = projection.nested[0].homes, 2 * projection.width
+    by_cluster = sort_rows(homes, clusters.count)
+    places = _ranks(by_cluster.order) + width * homes
+    starts = by_cluster.starts + width * np.arange(clusters.count + 1)
 
     def solve(run: Run) -> _Solved | None:
-        return _solve(_reduce(kept, run), uwu, len(projection.q))
+        rows = slice(starts[run.groups.start], starts[run.groups.stop])
+        own = _Reduced(y[rows], means[rows], lengths[rows], gamma[run.groups])
+        return _solve(own, Segments(run.starts), uwu, len(projection.q))
 
     with threads.serial_blas():
-        kept = _read_levels(projection, clusters.count, w)
-        uwu = kept.gamma[:, width:, width:].sum(axis=0)
-        parts = threads.run(solve, runs(levels, 2 * width), "runs of clusters")
+        y, means, lengths, gamma = _read_levels(projection, clusters.count, w, places)
+        uwu = gamma[:, projection.width :, projection.width :].sum(axis=0)
+        tasks = runs(Sorted(np.arange(len(y)), starts), block_rows(width))
+        parts = threads.run(solve, tasks, "runs of clusters")
     if any(part is None for part in parts):
         return None
     solved = _Solved(*map(np.concatenate, zip(*parts, strict=True)))
-    solved.c[levels.order] = solved.c * (kept.means * kept.lengths)[levels.order, None]
-    return LevelAdjustment(projection, clusters, w, solved)
+    return LevelAdjustment(projection, clusters, w, solved._replace(c=solved.c[places]))

@@ -10,7 +10,7 @@ from fastsandwich import threads
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.estimation.projection import Projection
 from fastsandwich.estimation.solution import Solution
-from fastsandwich.groups import Groups, Run, runs
+from fastsandwich.groups import Groups, Run, run_rows, runs
 from fastsandwich.kernels.blocks import Blocks, apply_by_lanczos, apply_in_full
 from fastsandwich.kernels.groups import gather
 from fastsandwich.kernels.small_blocks import apply_in_stacks
@@ -116,7 +116,8 @@ def adjust_rows(
     assembler = Assembler(covariance, clusters)
     by_cluster = assembler.sorted_rows()
     assembler.check_size(by_cluster.starts)
-    pieces = empty_pieces(runs(by_cluster, assembler.width + len(right)), len(right))
+    length = run_rows(assembler.width + len(right), len(clusters.codes))
+    pieces = empty_pieces(runs(by_cluster, length), len(right))
     adjuster = _Adjuster(assembler, residualise, power, right)
     with threads.serial_blas():
         lost = threads.run(adjuster, pieces, "runs of clusters")

@@ -83,20 +83,18 @@ def plain_sums(projection: Projection, clusters: Groups, v: Vector) -> Matrix:
     return np.hstack([basis_sums(Projection(projection.q), clusters, v), of_further])
 
 
-def sampling_columns(u: Matrix, w: Vector) -> Matrix:
-    """Return Y = [U/√w, U√w]."""
-    out, roots = np.empty((2 * len(u), len(w))), np.sqrt(w)
-    np.multiply(u, roots, out=out[len(u) :])
-    np.reciprocal(roots, out=roots)
-    np.multiply(u, roots, out=out[: len(u)])
-    return out
-
-
 def sampling_grams(q: Matrix, clusters: Groups, w: Vector) -> Matrix:
-    """Return Γ_s for that Y."""
-    return group_grams(
-        lambda rows: sampling_columns(gather(q, rows), w[rows]), 2 * len(q), clusters
-    )
+    """Return Γ_s for Y = [Q/√w, Q√w]."""
+
+    def columns(rows: Codes | slice) -> Matrix:
+        block, roots = gather(q, rows), np.sqrt(w[rows])
+        out = np.empty((2 * len(q), len(roots)))
+        np.multiply(block, roots, out=out[len(q) :])
+        np.reciprocal(roots, out=roots)
+        np.multiply(block, roots, out=out[: len(q)])
+        return out
+
+    return group_grams(columns, 2 * len(q), clusters)
 
 
 def spread_over_rows(basis: Projection, clusters: Groups, d: Matrix) -> Matrix:

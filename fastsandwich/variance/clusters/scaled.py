@@ -12,7 +12,7 @@ import numpy as np
 from fastsandwich import limits, threads
 from fastsandwich.arrays import Matrix, Vector
 from fastsandwich.estimation.projection import Projection
-from fastsandwich.groups import Groups, runs
+from fastsandwich.groups import Groups, run_rows, runs
 from fastsandwich.kernels.blocks import add_thin
 from fastsandwich.kernels.dense import Thin
 from fastsandwich.segments import Segments
@@ -135,7 +135,8 @@ def adjust_scaled(projection: Projection, clusters: Groups, theta: Vector) -> li
         piece.vectors[:] = a
 
     # A cluster of few rows has larger matrices than rows, so a run is shorter than a block.
-    pieces = empty_pieces(runs(by_cluster, 4 * (assembler.width + len(q))), len(q))
+    length = run_rows(4 * (assembler.width + len(q)), len(theta))
+    pieces = empty_pieces(runs(by_cluster, length), len(q))
     with threads.serial_blas():
         threads.run(adjust_piece, pieces, "runs of clusters")
     return pieces
