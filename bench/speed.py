@@ -72,6 +72,7 @@ def effects(sizes):
         row(trends, FEREG.target(1), FIXEST, place=PAGE),
         row(by_firm.without_bm("CRV1"), FEREG, FIXEST, place=PAGE),
         row(by_firm, FEREG, FIXEST, place=README),
+        row(weighted.but("by firm", cluster="firm"), FEREG, FIXEST, place=PAGE),
         row(counties, FEREG.target(0.3), FIXEST, place=PAGE),
         row(mixed, FEREG.target(1), FIXEST, place=PAGE),
         # fixest is slow here, and stops with its standard errors off in the fifth digit.

@@ -5,7 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from fastsandwich.arrays import Codes, Matrix
-from fastsandwich.kernels.clusters import add_segment_grams, mirror_each, segment_products, spread
+from fastsandwich.kernels.clusters import (
+    add_segment_grams,
+    mirror_each,
+    segment_combinations,
+    segment_products,
+)
 
 
 class Segments:
@@ -35,8 +40,7 @@ class Segments:
 
     def times(self, columns: Matrix, coefficients: Matrix) -> Matrix:
         """Return columns_s · coefficients_s, for coefficients of shape (segments, columns, m)."""
-        columns = np.ascontiguousarray(columns)
-        out = np.empty((coefficients.shape[2], len(self.codes)))
-        for row, each in zip(out, coefficients.transpose(2, 0, 1), strict=True):
-            spread(columns, np.ascontiguousarray(each), self.codes, row)
+        out = np.zeros((coefficients.shape[2], self.starts[-1]))
+        columns, coefficients = np.ascontiguousarray(columns), np.ascontiguousarray(coefficients)
+        segment_combinations(columns, coefficients, self.starts, out)
         return out

@@ -79,6 +79,7 @@ WORK = FITS | {
     "simulated designs": simulated,
     "over time": lambda: inference(vcov=fs.NeweyWest(2), time="order"),
     "wide clusters": lambda: inference("y ~ x * z + w + year", cluster="state"),
+    "three factors": lambda: inference("y ~ x + z | firm + year + C(order % 3)"),
     "over space": lambda: inference(vcov=fs.Conley("w", "year", 20)),
     "instruments": lambda: inference("y ~ z | x ~ w + year", cluster="firm", vcov="CV3"),
     "their bootstrap": lambda: bootstrap(formula="y ~ 1 | state | x ~ z", reps=10),

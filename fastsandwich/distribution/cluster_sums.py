@@ -210,7 +210,7 @@ class ClusterSums:
     omega: ErrorModel
     make_terms: Callable[[Matrix], ClusterTerms]
     n_rows: int  # that `make_terms` passes over, with a number on each for each contrast
-    # If given, each makes the terms of some clusters, for loadings of the shape (sets, k).
+    # If given, each does the same for one run of clusters, whose terms then stay in cache.
     by_runs: Sequence[Callable[[Matrix], ClusterTerms]] = ()
 
     @property
@@ -263,10 +263,11 @@ class ClusterSums:
         return mean + diagonal.entries[0].sum(axis=0), variance
 
     def _each_of_batch(self, loadings: Matrix) -> Matrix:
+        def of_run(make_terms: Callable[[Matrix], ClusterTerms]) -> _Totals:
+            return _totals(make_terms(loadings[:, None]), of_all=False)
+
         if self.by_runs:
-            totals = threads.total(
-                lambda make: _totals(make(loadings), of_all=False), self.by_runs, "runs of clusters"
-            )
+            totals = threads.total(of_run, self.by_runs, "runs of clusters")
         else:
             totals = _totals(self.make_terms(loadings[:, None]), of_all=True)
         variance = totals.variance + _all_pairs(totals.grams, totals.partners)

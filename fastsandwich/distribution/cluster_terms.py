@@ -5,11 +5,12 @@ x = [b, e] and y = [e, b], with e_s = E_s'a_s. There are q contrasts in a set.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastsandwich import threads
 from fastsandwich.arrays import ONE, Matrix
 from fastsandwich.distribution.error_models import ErrorModel
 from fastsandwich.grams import group_grams
@@ -76,17 +77,32 @@ def terms_from_levels(adjustment: LevelAdjustment, loadings: Matrix) -> ClusterT
     return _in_halves(each @ solved.links, each @ solved.alpha @ each.mT, swapped=True)
 
 
-def terms_of_piece(covariance: ResidualCovariance, piece: Piece, loadings: Matrix) -> ClusterTerms:
-    """Return the terms of a run's clusters, for contrasts that are each a set of their own.
-
-    L must have dense columns alone.
-    """
-    rows, clusters, a = piece.run.rows, Segments(piece.run.starts), piece.combined(loadings)
+def _sums_of_piece(
+    covariance: ResidualCovariance, loadings: Matrix, piece: Piece
+) -> tuple[Matrix, Matrix]:
+    """Return L_s'a_s and α_s for the clusters of one run."""
+    (sets, q, k), rows, clusters = loadings.shape, piece.run.rows, Segments(piece.run.starts)
+    a = piece.combined(loadings.reshape(-1, k))
     links = clusters.products(a, covariance.at(rows).dense).swapaxes(0, 1)
-    alpha = np.empty((len(a), clusters.count))
     variance = covariance.variance[rows] if covariance.heteroskedastic else np.ones(len(rows))
-    segment_sums(np.square(a, out=a), variance, clusters.starts, alpha)
-    return _in_halves(links[:, :, None], alpha[..., None, None], covariance.heteroskedastic)
+    if q == 1:
+        alpha = np.empty((sets, clusters.count))
+        segment_sums(np.square(a, out=a), variance, clusters.starts, alpha)
+    else:
+        alpha = np.array([clusters.products(v, v * variance) for v in np.split(a, sets)])
+    return links.reshape(sets, q, *links.shape[1:]), alpha.reshape(sets, -1, q, q)
+
+
+def terms_from_pieces(
+    covariance: ResidualCovariance, pieces: list[Piece], loadings: Matrix
+) -> ClusterTerms:
+    """Return the terms of some runs' clusters, for an L that has dense columns alone."""
+    parts = threads.run(partial(_sums_of_piece, covariance, loadings), pieces, "runs of clusters")
+    (links, alpha), *others = parts
+    if others:
+        links = np.concatenate([each for each, _ in parts], axis=2)
+        alpha = np.concatenate([each for _, each in parts], axis=1)
+    return _in_halves(links.swapaxes(1, 2), alpha, covariance.heteroskedastic)
 
 
 def _parts(dense: Matrix, tables: list[list[Any]]) -> Parts:

@@ -10,7 +10,7 @@ from fastsandwich.distribution.cluster_terms import (
     TermsFromRows,
     terms_from_grams,
     terms_from_levels,
-    terms_of_piece,
+    terms_from_pieces,
 )
 from fastsandwich.distribution.error_models import ErrorModel, error_model
 from fastsandwich.distribution.row_sums import RowSums
@@ -34,15 +34,13 @@ def _under_own_model(sandwich: ClusterSandwich, rule: Rule) -> bool:
 
 def _sums_of_rows(sandwich: ClusterSandwich, adjustment: RowAdjustment) -> ClusterSums:
     """Return the sums under the adjustment's own model."""
-    covariance, clusters = adjustment.covariance, sandwich.clusters
-    omega = ErrorModel(adjustment.variance)
+    covariance, pieces, clusters = adjustment.covariance, adjustment.pieces, sandwich.clusters
+    omega, n = ErrorModel(adjustment.variance), len(clusters.codes)
     # Each run has Grams of its own, which must be dense, and smaller than its clusters' terms.
-    in_runs = clusters.count >= len(adjustment.pieces) * covariance.width
-    by_runs = []
-    if in_runs and sandwich.projection.crossing is None:
-        by_runs = [partial(terms_of_piece, covariance, piece) for piece in adjustment.pieces]
-    terms = TermsFromRows(sandwich, omega, covariance)
-    return ClusterSums(sandwich, omega, terms, len(clusters.codes), by_runs)
+    if sandwich.projection.crossing or clusters.count < len(pieces) * covariance.width:
+        return ClusterSums(sandwich, omega, TermsFromRows(sandwich, omega, covariance), n)
+    by_runs = [partial(terms_from_pieces, covariance, [piece]) for piece in pieces]
+    return ClusterSums(sandwich, omega, partial(terms_from_pieces, covariance, pieces), n, by_runs)
 
 
 def _cluster_sums(sandwich: ClusterSandwich, rule: Rule) -> ClusterSums:

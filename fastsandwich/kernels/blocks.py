@@ -76,6 +76,21 @@ def add_thin(thin: Thin, cells: Codes, sign: float, vectors: Matrix, out: Matrix
 
 
 @kernel
+def add_magnitudes(dense: Matrix, unscale: Vector, starts: Codes, sizes: Vector) -> None:
+    """Add Σ |x| |y| to each cluster's size, over W^(−½) times a column x and its partner y."""
+    half = len(dense) // 2
+    for j in range(half):
+        for s in range(len(sizes)):
+            own, partner, i = 0.0, 0.0, np.uint64(starts[s])
+            # Not `range`, which would be vectorised for clusters far longer than most are.
+            while i < np.uint64(starts[s + 1]):
+                own += (dense[j, i] * unscale[i]) ** 2
+                partner += (dense[j + half, i] * unscale[i]) ** 2
+                i += np.uint64(1)
+            sizes[s] += 2 * math.sqrt(own * partner)
+
+
+@kernel
 def multiply(blocks: Blocks, cells: Codes, vectors: Matrix, scratch: Matrix, out: Matrix) -> None:
     """Set `out` to (B_s − P_0) y for each vector y, in the cluster whose cells start at `cells`."""
     unscale, variance = blocks.unscale[cells[0] :], blocks.variance[cells[0] :]

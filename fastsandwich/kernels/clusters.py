@@ -4,8 +4,9 @@ import numpy as np
 
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.kernels import kernel
-from fastsandwich.kernels.dense import BLOCK, add_gram, load, mirror
+from fastsandwich.kernels.dense import BLOCK, add_gram, empty_block, load, mirror
 from fastsandwich.kernels.factor import fold
+from fastsandwich.kernels.groups import gather
 
 # Rows are gathered this many numbers at a time, which stay in cache until they are used.
 _GATHER_CELLS = 300_000
@@ -36,15 +37,13 @@ def _condense_columns(
 ) -> None:
     size, most = len(columns), max(BLOCK, _GATHER_CELLS // len(columns))
     gathered = np.empty((size, min(most, starts[-1] - starts[0])))
-    block, r = np.empty((size, BLOCK)), np.empty((height, size))
+    block, r = empty_block(size), np.empty((height, size))
     s = done = 0
     for first in range(starts[0], starts[-1], most):
         rows = order[first : min(first + most, starts[-1])]
         # A column at a time, so that each of its cache lines is fetched once.
         for j in range(size):
-            column = data[columns[j]]
-            for t in range(len(rows)):
-                gathered[j, t] = column[np.uint64(rows[t])]
+            gather(data[columns[j] : columns[j] + 1], rows, gathered[j : j + 1])
         at = 0
         while at < len(rows):
             while starts[s + 1] <= first + at:
@@ -142,6 +141,23 @@ def segment_products(few: Matrix, others: Matrix, starts: Codes, out: Matrix) ->
                     i += np.uint64(1)
                 out[c, s, j0], out[c, s, j1], out[c, s, j2], out[c, s, j3] = s0, s1, s2, s3
                 out[d, s, j0], out[d, s, j1], out[d, s, j2], out[d, s, j3] = t0, t1, t2, t3
+
+
+@kernel
+def segment_combinations(columns: Matrix, weights: Matrix, starts: Codes, out: Matrix) -> None:
+    """Add Σ_j weights[s, j, c] columns[j] to out[c], within each segment s."""
+    last = len(columns) - 1
+    for s in range(len(starts) - 1):
+        for c in range(len(out)):
+            # Four at a time, because a store costs more than a load. Past the end the weight is 0.
+            for j in range(0, len(columns), 4):
+                j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+                w0, w1 = weights[s, j, c], weights[s, j1, c] * (j1 > j)
+                w2, w3 = weights[s, j2, c] * (j2 > j1), weights[s, j3, c] * (j3 > j2)
+                for t in range(starts[s + 1] - starts[s]):
+                    i = np.uint64(starts[s] + t)
+                    front = w0 * columns[j, i] + w1 * columns[j1, i]
+                    out[c, i] += front + w2 * columns[j2, i] + w3 * columns[j3, i]
 
 
 @kernel

@@ -24,6 +24,20 @@ class Thin(NamedTuple):
 
 
 @kernel
+def on_cache_lines(count: int | np.int64) -> Vector:
+    """Return room for this many numbers that starts a 64-byte line, so that rows span fewer."""
+    room = np.empty(count + 8)
+    skip = -np.int64(room.ctypes.data) % 64 // 8
+    return room[skip : skip + count]
+
+
+@kernel
+def empty_block(width: int | np.int64) -> Matrix:
+    """Return room for a block of so many columns, each of which starts a cache line."""
+    return on_cache_lines(width * BLOCK).reshape(width, BLOCK)
+
+
+@kernel
 def add_gram(block: Matrix, first: int | np.int64, stop: int, gram: Matrix) -> None:
     """Add x x' to `gram`, for x = block[:, first:stop]. The upper triangle alone is valid."""
     size = block.shape[0]
@@ -106,17 +120,17 @@ def add_combination(data: Matrix, at: int, weights: Vector, keep: float, target:
 
 
 @kernel
-def add_five_grams(data: Matrix, at: int, length: int, weights: Matrix, out: Matrix) -> None:
+def add_five_grams(data: Matrix, length: int, weights: Matrix, out: Matrix) -> None:
     """Add Σ_t weights[c, t] x_it x_jt to out[e, c] for five c, where e counts the entries i ≤ j.
 
-    Here x = data[:, at:at + length]. The five share each product. `out` has one spare row.
+    Here x = data[:, :length]. The five share each product. `out` has one spare row.
     """
     last = data.shape[0] - 1
     i = j = e = 0
     while i <= last:
         # Two entries at a time: (i, j) and the one after it.
         m, n = (i, j + 1) if j < last else (min(i + 1, last), min(i + 1, last))
-        xi, xj, xm, xn = data[i, at:], data[j, at:], data[m, at:], data[n, at:]
+        xi, xj, xm, xn = data[i], data[j], data[m], data[n]
         s0 = s1 = s2 = s3 = s4 = t0 = t1 = t2 = t3 = t4 = 0.0
         for t in range(length):
             p, q = xi[t] * xj[t], xm[t] * xn[t]

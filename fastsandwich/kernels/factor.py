@@ -6,7 +6,7 @@ import numpy as np
 
 from fastsandwich.arrays import Matrix
 from fastsandwich.kernels import kernel
-from fastsandwich.kernels.dense import BLOCK, add_combination, load
+from fastsandwich.kernels.dense import BLOCK, add_combination, empty_block, load
 
 # A smaller sum of squares has lost its digits to underflow.
 _VANISHING = 1e-305
@@ -87,7 +87,7 @@ def fold(r: Matrix, block: Matrix, length: int) -> None:
 @kernel
 def triangularise(data: Matrix, start: int, stop: int, r: Matrix) -> None:
     """Fold rows start to stop of the columns `data` into the triangle `r`."""
-    block = np.empty((data.shape[0], BLOCK))
+    block = empty_block(len(data))
     for first in range(start, stop, BLOCK):
         length = min(BLOCK, stop - first)
         load(data, first, length, block)

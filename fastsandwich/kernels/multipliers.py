@@ -10,10 +10,10 @@ import numpy as np
 
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.kernels import kernel
+from fastsandwich.kernels.dense import on_cache_lines
 from fastsandwich.kernels.lanes import LANES
 from fastsandwich.kernels.random import Words, as_uniform, draw_stream, random_word, stream_word
 from fastsandwich.kernels.tiles import TILE_ROWS, add_tile
-from fastsandwich.kernels.wild import on_cache_lines
 
 # A patch of 16 kB. Its draws are a whole number of tiles, and of the compiler's widest loop steps.
 PATCH_DRAWS = 32

@@ -10,6 +10,8 @@ from fastsandwich.kernels.dense import (
     add_combination,
     add_five_grams,
     add_gram,
+    empty_block,
+    load,
     mirror,
     partner_of,
 )
@@ -30,7 +32,7 @@ def add_leverages(q: Matrix, start: int, stop: int, h: Vector) -> None:
 @kernel
 def row_meat(q: Matrix, u: Vector, factors: Vector, start: int, stop: int, meat: Matrix) -> None:
     """Add Σ (f_i u_i)² q_i q_i' over rows start to stop to `meat`."""
-    block = np.empty((q.shape[0], BLOCK))
+    block = empty_block(len(q))
     for first in range(start, stop, BLOCK):
         length = min(BLOCK, stop - first)
         u_part, f_part = u[first:], factors[first:]
@@ -85,8 +87,8 @@ def add_row_sums(
     first four sums go to sums[e], and its Gram to grams[e // 5, :, e % 5], packed as in
     `add_five_grams`. The weights themselves go to `kept_weights`, if that has room for them.
     """
-    a, five = np.empty((len(loadings), BLOCK)), np.empty((5, BLOCK))
-    work = np.empty((4, BLOCK))
+    a, five = empty_block(len(loadings)), empty_block(np.int64(5))
+    work, dense = empty_block(np.int64(4)), empty_block(len(x.dense))
     a[:] = 0.0
     five[:] = 0.0
     for first in range(start, stop, BLOCK):
@@ -96,6 +98,8 @@ def add_row_sums(
         for t in range(length):
             products[t] = sizes[t] = 0.0
             counts[t], diagonal[t] = 1.0, variance[0]
+        # Each row of the block is read dozens of times, and the copy is aligned.
+        load(x.dense, first, length, dense)
         add_products(x.dense, x.swapped, first, products, sizes)
         add_products(x.levelwise, x.swapped, first, products, sizes)
         if len(copies) > 1 or copies[0] != 1.0:
@@ -128,7 +132,7 @@ def add_row_sums(
             for t in range(length if kept_weights.size else 0):
                 kept_weights[e, np.uint64(first + t)] = weights[t]
             if e % 5 == 4 or e == len(pairs) - 1:
-                add_five_grams(x.dense, first, length, five, grams[e // 5])
+                add_five_grams(dense, length, five, grams[e // 5])
 
 
 @kernel

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.kernels import kernel
+from fastsandwich.kernels.dense import on_cache_lines
 from fastsandwich.kernels.lanes import LANES, sum_lanes
 from fastsandwich.kernels.random import random_word
 
@@ -18,14 +19,6 @@ _CANCELLED = 1e-13
 # A sum of products is zero below this share of its factors' lengths. It leaves room for a basis
 # that has lost four digits to collinear columns.
 _ROUNDED = 1e-12
-
-
-@kernel
-def on_cache_lines(count: int) -> Vector:
-    """Return room for this many numbers that starts a 64-byte line, so that rows span fewer."""
-    room = np.empty(count + 8)
-    skip = -np.int64(room.ctypes.data) % 64 // 8
-    return room[skip : skip + count]
 
 
 @kernel

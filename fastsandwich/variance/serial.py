@@ -73,18 +73,20 @@ def make_calendar(times: Codes, distances: Codes, units: Codes | None) -> Calend
     return Calendar(Groups(times, len(distances)), distances - distances[0], units)
 
 
-def _check_line(length: float, k: int) -> None:
+def _check_line(length: float, solution: Solution) -> None:
+    """Raise if the periods without a row make the scores too large. The rows' own fit already."""
+    k, n = solution.q.shape
     limits.WORKING_NUMBERS.check(
         # A transform holds some four copies.
-        4.0 * length * k,
-        "The scores of every period, those without a row included,",
+        4.0 * (length - n) * k,
+        "The scores of the periods without a row",
         "If time is a code such as 20240131, make it a date or a count of periods.",
     )
 
 
 def _line(solution: Solution, places: Codes) -> Matrix:
     length = int(places.max()) + 1
-    _check_line(length, len(solution.q))
+    _check_line(length, solution)
     return cluster_scores(solution.q, solution.residuals, Groups(places, length))
 
 

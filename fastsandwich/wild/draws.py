@@ -13,6 +13,7 @@ import numpy as np
 from fastsandwich import limits, threads
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.errors import FastSandwichError, choose
+from fastsandwich.kernels.dense import on_cache_lines
 from fastsandwich.kernels.lanes import LANES
 from fastsandwich.kernels.multipliers import (
     MOST_POINTS,
@@ -23,7 +24,7 @@ from fastsandwich.kernels.multipliers import (
 )
 from fastsandwich.kernels.random import Words, last_word_up_to
 from fastsandwich.kernels.tiles import TILE_ROWS
-from fastsandwich.kernels.wild import add_products, on_cache_lines, rademacher_forms
+from fastsandwich.kernels.wild import add_products, rademacher_forms
 from fastsandwich.progress import progress
 from fastsandwich.wild.forms import Forms
 

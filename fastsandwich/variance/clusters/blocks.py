@@ -10,8 +10,7 @@ from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.estimation.effects.factor import Factor
 from fastsandwich.estimation.projection import Nested
 from fastsandwich.groups import Groups, Run, Sorted, sort_rows
-from fastsandwich.kernels.blocks import Blocks, add_thin
-from fastsandwich.kernels.clusters import segment_sums
+from fastsandwich.kernels.blocks import Blocks, add_magnitudes, add_thin
 from fastsandwich.kernels.dense import Thin
 from fastsandwich.kernels.levels import orthonormalise
 from fastsandwich.variance.residuals import ResidualCovariance
@@ -167,9 +166,7 @@ def leverages(blocks: Blocks) -> Vector:
 def magnitudes(blocks: Blocks) -> Vector:
     """Return the size of the terms that cancel in each block, to which its rounding is relative."""
     dense, starts = blocks.linking.dense, blocks.cell_starts[blocks.first_cells]
-    if not blocks.linking.swapped:
-        return np.ones(len(starts) - 1)
-    squares = np.empty((len(dense), len(starts) - 1))
-    segment_sums(np.square(dense), np.square(blocks.unscale), starts, squares)
-    first, second = np.split(squares, 2)
-    return np.asarray(1 + 2 * np.sqrt(first * second).sum(axis=0))
+    sizes = np.ones(len(starts) - 1)
+    if blocks.linking.swapped:
+        add_magnitudes(dense, blocks.unscale, starts, sizes)
+    return sizes
