@@ -211,18 +211,26 @@ def over_columns(
     return run(work, tasks, unit)
 
 
-def total(work: Callable[[Task], Any], tasks: Sequence[Task], unit: str) -> Any:
-    """Return the sum of `work(task)`, added in order, holding few of the terms at once."""
-    if len(tasks) == 1:
-        return work(tasks[0])
+def in_rounds(
+    work: Callable[[Task], Outcome], tasks: Sequence[Task], unit: str
+) -> Iterator[Outcome]:
+    """Yield `work(task)` for each task, in order, holding few of the outcomes at once."""
     # Enough tasks in a round that the wait for the slowest is a small part of it.
     step = 4 * thread_count()
-    running = None
     with progress(len(tasks), unit) as advance:
         for first in range(0, len(tasks), step):
-            for term in run(work, tasks[first : first + step]):
-                running = term if running is None else running + term
+            for outcome in run(work, tasks[first : first + step]):
+                yield outcome
                 advance(1)
+
+
+def total(work: Callable[[Task], Any], tasks: Sequence[Task], unit: str) -> Any:
+    """Return the sum of `work(task)`, added in order."""
+    if len(tasks) == 1:
+        return work(tasks[0])
+    running = None
+    for term in in_rounds(work, tasks, unit):
+        running = term if running is None else running + term
     return running
 
 

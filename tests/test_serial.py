@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import dask.dataframe as dd
 import numpy as np
@@ -336,3 +337,15 @@ def test_very_large_factors_hide_no_single_treated_cluster(effects, monkeypatch)
     monkeypatch.undo()
     with pytest.warns(fs.FastSandwichWarning, match="of 'one' cannot be estimated"):
         assert_allclose(fit.dof, fit.using(vcov="CR0", dof="BM").dof, rtol=1e-10)
+
+
+def test_large_clusters_of_weakly_linked_factors_raise_no_false_alarm(monkeypatch):
+    monkeypatch.setattr(clusters, "WARNING_OPERATIONS", 0)
+    rng, n = np.random.default_rng(0), 1_500
+    d = pd.DataFrame({"worker": np.arange(n) // 3, "state": rng.integers(3, size=n)})
+    d["firm"] = (d.worker // 2 + rng.integers(2, size=n)) % 250
+    d["y"], d["w"] = rng.normal(size=n), rng.lognormal(sigma=2, size=n)
+    # Each is mostly of one state, and so a suspect.
+    d[["x", "z"]] = rng.normal(size=(n, 2)) * (1 + 4 * (d[["state"]].to_numpy() == [0, 1]))
+    with warnings.catch_warnings(action="error"):
+        fs.fit("y ~ x + z | worker + firm", d, cluster="state", weights="w", vcov="CRV1")

@@ -154,8 +154,8 @@ class _Totals:
     trace: Vector
     squares: Vector  # of T's diagonal
     sizes: Vector  # the squares of what cancels in it
-    variance: Vector  # Var V, short of the pairs in `grams`
-    grams: _Grams
+    variance: Vector  # Var V, but for what `_all_pairs` makes of the Grams
+    grams: _Grams  # none if `variance` is complete
     partners: list[int]
 
     def __add__(self, other: "_Totals") -> "_Totals":

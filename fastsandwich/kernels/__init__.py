@@ -2,6 +2,10 @@
 
 A kernel has one source, which `interpreter` runs as plain Python and `compiler` hands to Numba.
 `fastsandwich.tiers` says which. No file here may import Numba or llvmlite as it loads.
+
+A `while` that counts an unsigned index is a loop that must not be vectorised. Over `range` a short
+loop would take longer to set up than to run, and one that looks up or spreads its entries would get
+the processor's slower instructions for that.
 """
 
 from collections.abc import Callable

@@ -65,7 +65,6 @@ def add_thin(thin: Thin, cells: Codes, sign: float, vectors: Matrix, out: Matrix
             for cell in range(len(cells) - 1):
                 start, stop = np.uint64(cells[cell]), np.uint64(cells[cell + 1])
                 along, i = 0.0, start
-                # Not `range`, which would be vectorised for cells far longer than most are.
                 while i < stop:
                     along += levelwise[j, i] * vectors[c, i - np.uint64(first)]
                     i += np.uint64(1)
@@ -82,7 +81,6 @@ def add_magnitudes(dense: Matrix, unscale: Vector, starts: Codes, sizes: Vector)
     for j in range(half):
         for s in range(len(sizes)):
             own, partner, i = 0.0, 0.0, np.uint64(starts[s])
-            # Not `range`, which would be vectorised for clusters far longer than most are.
             while i < np.uint64(starts[s + 1]):
                 own += (dense[j, i] * unscale[i]) ** 2
                 partner += (dense[j + half, i] * unscale[i]) ** 2
@@ -132,10 +130,10 @@ def _apply_spectrum(factors: Vector, axes: Matrix, vectors: Matrix) -> None:
                 total += axes[t, j] * vectors[c, t]
             along[j] = total * factors[j]
         for t in range(len(factors)):
-            total = 0.0
-            for j in range(len(factors)):
-                total += axes[t, j] * along[j]
-            vectors[c, t] = total
+            vectors[c, t] = 0.0
+        for j in range(len(factors)):
+            for t in range(len(factors)):
+                vectors[c, t] += axes[t, j] * along[j]
 
 
 @kernel
@@ -261,17 +259,17 @@ def apply_in_full(
 def apply_by_lanczos(
     blocks: Blocks,
     chosen: Codes,
-    most: int,
-    careful: bool,
     power: float,
-    divided: bool,
     least: Vector,
     right: Matrix,
     done: Mask,
+    most: int,
+    careful: bool,
+    divided: bool,
 ) -> None:
-    """Do the same without forming the blocks, in at most `most` steps for each vector.
+    """Do as `apply_in_full` does without forming the blocks, in `most` steps a vector at most.
 
-    If `divided`, (B^(−½) − I)(B − I)⁻¹ takes the place of the power.
+    If `divided`, B^(−power) gives way to (B^(−power) − I)(B − I)⁻¹. The power must then be ½.
     """
     for s in chosen:
         cells = blocks.cell_starts[blocks.first_cells[s] : blocks.first_cells[s + 1] + 1]

@@ -132,7 +132,6 @@ def segment_products(few: Matrix, others: Matrix, starts: Codes, out: Matrix) ->
                 j3 = np.uint64(min(first + 3, len(others) - 1))
                 s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
                 i, stop = np.uint64(starts[s]), np.uint64(starts[s + 1])
-                # Not `range`, which would be vectorised for segments far longer than most are.
                 while i < stop:
                     a, b = few[c, i], few[d, i]
                     x0, x1, x2, x3 = others[j0, i], others[j1, i], others[j2, i], others[j3, i]
@@ -165,7 +164,6 @@ def cluster_sums(q: Matrix, v: Vector, codes: Codes, out: Matrix) -> None:
     """Add Q_s'v_s to row s of `out`, for rows in any order."""
     for i in range(len(codes)):
         s, weight, j = np.uint64(codes[i]), v[i], np.uint64(0)
-        # Not `range`, whose checks before a vectorised loop would take longer than this one.
         while j < np.uint64(q.shape[0]):
             out[s, j] += q[j, i] * weight
             j += np.uint64(1)

@@ -28,7 +28,6 @@ def gather(data: Matrix, rows: Codes, out: Matrix) -> None:
     # A column at a time, so that each of its cache lines is fetched once.
     for j in range(data.shape[0]):
         t = np.uint64(0)
-        # Not `range`, which would be given the processor's slower instruction for gathering.
         while t < np.uint64(len(rows)):
             out[j, t] = data[j, np.uint64(rows[t])]
             t += np.uint64(1)

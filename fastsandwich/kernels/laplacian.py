@@ -96,7 +96,6 @@ def substitute(starts: Codes, neighbours: Codes, shares: Vector, pivots: Vector,
     The last node of each connected set has no pivot, and is held at zero.
     """
     one = np.uint64(1)
-    # Not `range`, which would be vectorised for far more neighbours than a node has.
     for node in range(len(x)):
         value, at, stop = x[node], np.uint64(starts[node]), np.uint64(starts[node + 1])
         while at < stop:

@@ -34,7 +34,6 @@ def subtract_levels(codes: Codes, values: Vector, effects: Vector, v: Vector) ->
     of_values, squares = np.uint64(len(values) > 1), 0.0
     for first in range(0, len(codes), BLOCK):
         i, length = np.uint64(first), min(BLOCK, len(codes) - first)
-        # Not `range`, which would be given the processor's slower instruction for gathering.
         while i < np.uint64(first + length):
             v[i] -= values[i * of_values] * effects[np.uint64(codes[i])]
             i += np.uint64(1)
@@ -98,7 +97,6 @@ def fill_entries(
 ) -> None:
     """Set `levels` to these rows' codes, and `out` to value_i times the scale of row i's level."""
     of_values, t = np.uint64(len(values) > 1), np.uint64(0)
-    # Not `range`, which would be given the processor's slower instruction for gathering.
     while t < np.uint64(len(rows)):
         i = np.uint64(rows[t])
         levels[t] = level = codes[i]
@@ -133,7 +131,6 @@ def set_difference(one: LookUp, other: LookUp, out: Matrix) -> None:
     for t in range(len(codes)):
         row, other_row, j = np.uint64(codes[t]), np.uint64(other_codes[t]), np.uint64(0)
         value, other_value = values[t], other_values[t]
-        # Not `range`, which would be given the processor's slower instruction for scattering.
         while j < np.uint64(len(out)):
             out[j, t] = value * table[row, j] - other_value * other_table[other_row, j]
             j += np.uint64(1)
@@ -146,7 +143,6 @@ def subtract_sparse_gram(
     """Subtract O'O x from `out`, for an O in compressed sparse rows."""
     for row in range(len(pointers) - 1):
         first, stop = np.uint64(pointers[row]), np.uint64(pointers[row + 1])
-        # Not `range`, which would be vectorised for rows far longer than most are.
         total, at = 0.0, first
         while at < stop:
             total += entries[at] * x[np.uint64(columns[at])]

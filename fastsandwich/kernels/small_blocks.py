@@ -11,7 +11,8 @@ from fastsandwich.kernels.dense import Thin
 from fastsandwich.kernels.groups import sort_by_code
 from fastsandwich.kernels.stacks import STACK, apply_power, mix, product
 
-# So many clusters fill the stacks of each size, and their rows stay in cache meanwhile.
+# Clusters are sorted by size so many at a time: enough to fill most stacks where the sizes are few,
+# and few enough that their rows stay in cache.
 _SORTED_TOGETHER = 600
 
 
@@ -68,12 +69,12 @@ def _remove(projection: Matrix, rows: Matrix) -> None:
 
 
 @kernel
-def _scale(rows: Matrix, scales: Matrix, inverse: bool | np.bool_) -> None:
+def _scale(rows: Matrix, scales: Matrix, divide: bool | np.bool_) -> None:
     """Multiply or divide each row by the one row of `scales`, entry by entry."""
     for i in range(len(rows)):
         for j in range(rows.shape[1]):
             for lane in range(STACK):
-                rows[i, j, lane] *= 1 / scales[0, j, lane] if inverse else scales[0, j, lane]
+                rows[i, j, lane] *= 1 / scales[0, j, lane] if divide else scales[0, j, lane]
 
 
 @kernel
@@ -97,20 +98,21 @@ def _weighted_deficit(taken: Matrix, unscale: Matrix, nested: Matrix) -> None:
 def _adjust(blocks: Blocks, members: _Members, power: float, vectors: Matrix) -> Vector:
     """Adjust a stack of vectors, and return what `apply_power` does."""
     deficit, weighted = _in_full(blocks.linking, members), blocks.linking.swapped
+    # Empty stacks stand for what the blocks lack.
     unscale = nested = deficit[:0]
     if weighted:
         unscale = _stacked(blocks.unscale.reshape(1, -1), members)
         if len(blocks.nested.levelwise):
             nested = _in_full(blocks.nested, members)
         _weighted_deficit(deficit, unscale, nested)
-        _scale(vectors, unscale, np.True_)
+        _scale(vectors, unscale, divide=np.True_)
     if len(blocks.null.levelwise):
         null = _in_full(blocks.null, members)
         mix(deficit, 1.0, null, -1.0)
         _remove(null, vectors)
     bounds = apply_power(deficit, power, vectors)
     if weighted:
-        _scale(vectors, unscale, np.False_)
+        _scale(vectors, unscale, divide=np.False_)
     if len(nested):
         _remove(nested, vectors)
     return bounds
@@ -141,7 +143,6 @@ def _apply_to_equals(
             done[s] = bounds[lane] > least[s]
             for c in range(len(right) if done[s] else 0):
                 at = np.uint64(0)
-                # Not `range`, whose checks before a vectorised loop would take longer than this.
                 while at < np.uint64(size):
                     right[c, np.uint64(firsts[lane]) + at] = vectors[c, at, lane]
                     at += np.uint64(1)

@@ -170,6 +170,8 @@ def apply_power(deficit: Matrix, power: float, vectors: Matrix) -> Vector:
     """Overwrite each row y with y (I − Δ)^(−power), for a symmetric Δ and a power of 0, ½ or 1.
 
     Returns a lower bound on each I − Δ's eigenvalues. Where that is zero, the vectors are spoilt.
+    An eigenvalue ends within SERIES_NORM of 1, and no step raises it more than _GROWTH-fold, which
+    gives the bound. Δ is overwritten.
     """
     squares, bounds = _squared_norms(deficit), np.empty(STACK)
     bounds.fill(1 - SERIES_NORM)

@@ -23,7 +23,6 @@ def turn_to_spread(f: Vector, w: Vector, starts: Codes, means: Vector, lengths: 
     """
     for c in range(len(starts) - 1):
         first, stop, one = np.uint64(starts[c]), np.uint64(starts[c + 1]), np.uint64(1)
-        # Not `range`, which would be vectorised for levels far longer than most are.
         mean, i = 0.0, first
         while i < stop:
             mean += f[i] * f[i] * w[i]

@@ -69,7 +69,7 @@ class Schur:
             return np.zeros(self.size), _rows_of(self.overlap)
         # In order of length, the processor foresees where each row ends.
         order, starts = sort_rows(lengths, int(lengths.max()) + 1)
-        alone, others = np.split(order, starts[2:3])
+        alone, others = order[starts[1] : starts[2]], order[starts[2] :]
         return self._column_squares(self.overlap[alone]), _rows_of(self.overlap[others])
 
     def times(self, x: Vector) -> Vector:

@@ -31,10 +31,10 @@ LEVELS_TOGETHER = 16
 
 
 class _Reduced(NamedTuple):
-    """Rows in the new coordinates. A cluster has one for each level, and then 2 · width more."""
+    """Rows in the new coordinates. A cluster has one for each level, then a square root."""
 
-    y: Matrix  # (rows, 2 · width); v'Y for a level
-    means: Vector  # m = f'Wf for a level
+    y: Matrix  # (rows, Y's columns); v'Y for a level
+    means: Vector  # m = f'Wf, a level's mean weight
     lengths: Vector  # σ, the length of f/√w once it is orthogonal to f√w; else zero
     gamma: Matrix  # Y_s'Y_s, by cluster
 
@@ -42,8 +42,8 @@ class _Reduced(NamedTuple):
 class _Solved(NamedTuple):
     """For each regressor's loading, a_s = (I − P_N)(F_s c + U_s d₁)/w + U_s d₂."""
 
-    c: Matrix  # (reduced rows or levels, k)
-    d: Matrix  # (G, k, 2 · width): d₁ and then d₂
+    c: Matrix  # (reduced rows, k); a level's is at its place among them
+    d: Matrix  # (G, k, Y's columns): d₁ and then d₂
     links: Matrix  # L_s'a_s, of the same shape
     alpha: Matrix  # a_s'W a_s, shape (G, k, k)
 
@@ -81,7 +81,7 @@ def _read_levels(projection: Projection, n_clusters: int, w: Vector, places: Cod
         return clusters, part.gamma
 
     gamma, parts = np.zeros((n_clusters, width, width)), runs(by_level, run_rows(width, len(w)))
-    for clusters, part in threads.run(read, parts, "runs of levels"):
+    for clusters, part in threads.in_rounds(read, parts, "runs of levels"):
         gamma[clusters] += part
     mirror_each(gamma)
     return _Reduced(y, means, lengths, gamma)
@@ -109,16 +109,18 @@ def _solve(reduced: _Reduced, clusters: Segments, uwu: Matrix, k: int) -> _Solve
     """Return the coefficients of some clusters, or None if one's block is too near to singular."""
     excess = reduced.means * reduced.lengths**2
     y = _completed(reduced, clusters, excess)
-    (first, second), variance = np.split(y, 2), 1 + excess
-    linking = np.vstack([first, second * variance - uwu / 2 @ first])
-    no_columns, each = y[:0], np.arange(clusters.count + 1)
+    (first, second), diagonal = np.split(y, 2), 1 + excess
+    linking = np.vstack([first, second * diagonal - uwu / 2 @ first])
+    # In these coordinates a block is just D − L J L', with no scale, cell or null space.
+    no_columns, each, ones = y[:0], np.arange(clusters.count + 1), np.ones(len(excess))
     nothing, thin = Thin(no_columns, no_columns, False), Thin(linking, no_columns, True)
-    blocks = Blocks(each, clusters.starts, np.ones(len(excess)), variance, thin, nothing, nothing)
+    blocks = Blocks(each, clusters.starts, ones, diagonal, thin, nothing, nothing)
 
-    # B^(−½) r = r + (B − I) t, which gives it as a combination of the columns.
     t, done = second[:k].copy(), np.zeros(clusters.count, dtype=bool)
     least = CANCELLED * magnitudes(blocks)
-    apply_by_lanczos(blocks, each[:-1], weak.MOST_STEPS, False, 0.5, True, least, t, done)
+    apply_by_lanczos(
+        blocks, each[:-1], 0.5, least, t, done, weak.MOST_STEPS, careful=False, divided=True
+    )
     if not done.all():
         return None
     along_first, along_e = np.split(clusters.products(t, linking), 2, axis=2)
@@ -126,7 +128,7 @@ def _solve(reduced: _Reduced, clusters: Segments, uwu: Matrix, k: int) -> _Solve
     d = np.concatenate([d_first, np.eye(k, len(first)) - along_first], axis=2)
     c = (t - clusters.times(second, along_first.mT)) * (reduced.means * reduced.lengths)
     adjusted = reduced.lengths * c + clusters.times(y, d.mT)
-    alpha = clusters.grams(adjusted * np.sqrt(variance))
+    alpha = clusters.grams(adjusted * np.sqrt(diagonal))
     return _Solved(c.T, d, clusters.products(adjusted, linking), alpha)
 
 
@@ -138,6 +140,7 @@ class LevelAdjustment:
     clusters: Groups
     variance: Vector  # the sampling weights, scaled to a mean of one
     solved: _Solved
+    places: Codes  # of the levels among the reduced rows
 
     @property
     def lost(self) -> Matrix:
@@ -156,14 +159,14 @@ class LevelAdjustment:
         of_clusters = partial(grams.plain_sums, self.basis, self.clusters)
         sums = threads.over_columns(of_clusters, [unweighted, residuals], len(residuals))
         homes = Groups(self.basis.nested[0].homes, self.clusters.count)
-        of_levels = np.array([homes.total(np.array(c), by_level) for c in self.solved.c.T])
+        of_levels = np.array([homes.total(c[self.places], by_level) for c in self.solved.c.T])
         return np.asarray(of_levels + np.einsum("sjw,sw->js", self.solved.d, np.hstack(sums)))
 
     def row_weights(self, loadings: Matrix) -> Matrix:
         """Return a for each contrast."""
         first, second = np.split(loadings @ self.solved.d, 2, axis=2)
         out = grams.spread_over_rows(self.basis, self.clusters, first)
-        for a, c in zip(out, loadings @ self.solved.c.T, strict=True):
+        for a, c in zip(out, loadings @ self.solved.c[self.places].T, strict=True):
             self._term.subtract(-c, a)
             a /= self.variance
             self._term.subtract(self._term.sums(a), a)
@@ -190,4 +193,4 @@ def level_adjustment(projection: Projection, clusters: Groups, w: Vector) -> Lev
     if any(part is None for part in parts):
         return None
     solved = _Solved(*map(np.concatenate, zip(*parts, strict=True)))
-    return LevelAdjustment(projection, clusters, w, solved._replace(c=solved.c[places]))
+    return LevelAdjustment(projection, clusters, w, solved, places)

@@ -28,8 +28,9 @@ from fastsandwich.variance.sandwich import CANCELLED, REGULAR_BELOW
 # A block is formed in full up to this many rows, or this many for each vector. Lanczos takes
 # about as long there: some twenty steps, for each vector apart.
 FULL_ROWS, FULL_ROWS_PER_VECTOR = 24, 6
-# A stack of blocks with this many rows has a megabyte. Larger ones would leave the cache.
-MOST_STACKED_ROWS = 128
+# Larger blocks that are far from I take longer in Newton's steps than in a decomposition, and a run
+# has too few of one size to fill a stack.
+MOST_STACKED_ROWS = 60
 # Where the block's terms are huge, most eigenvalues are small beside them. Those above this
 # still keep seven digits under weights that span eight orders of magnitude.
 _NEVER_WEAK = 0.1
@@ -62,7 +63,17 @@ def _adjust_regular(
     if len(small := np.flatnonzero(~done & (sizes <= most_full))):
         apply_in_full(blocks, small, power, least, vectors, done)
     if len(large := np.flatnonzero(~done & (sizes > most_full))):
-        apply_by_lanczos(blocks, large, weak.MOST_STEPS, False, power, False, least, vectors, done)
+        apply_by_lanczos(
+            blocks,
+            large,
+            power,
+            least,
+            vectors,
+            done,
+            weak.MOST_STEPS,
+            careful=False,
+            divided=False,
+        )
     return done
 
 

@@ -106,8 +106,9 @@ class WeakCluster:
         if weak.in_full:
             kernels.apply_in_full(rest, only, power, least, out, done)
         else:
-            most = 2 * MOST_STEPS
-            kernels.apply_by_lanczos(rest, only, most, True, power, False, least, out, done)
+            kernels.apply_by_lanczos(
+                rest, only, power, least, out, done, 2 * MOST_STEPS, careful=True, divided=False
+            )
         if not done[0]:
             raise FastSandwichError(
                 "A cluster's adjustment cannot be computed accurately, as its weights are too "
