@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import interpolate, special
 from test_r_agreement import REFERENCE, load
 
 import fastsandwich as fs
@@ -130,6 +130,52 @@ def test_a_spline_beside_a_lag_has_the_margin_of_its_polynomial(spline, powers):
     formulas = f"y ~ {spline}", f"y ~ x + lag(x) + {powers}"
     margins = [fs.fit(each, simulated(), unit="g", time="t").margins("x") for each in formulas]
     assert_allclose(*margins, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("df", [4, 5, 7])
+@pytest.mark.parametrize("lagged", [False, True])
+def test_a_splines_margin_is_its_analytic_derivative(df, lagged):
+    d = fs.datasets.cps1985().assign(t=range(534))
+    term = (
+        f"bs(lag(experience), df={df}, extrapolation='extend')"
+        if lagged
+        else f"bs(experience, df={df})"
+    )
+    fit = fs.fit(f"wage ~ {term}", d, time="t")
+    x = d.experience.to_numpy(float)[: -1 if lagged else None]
+    knots = np.r_[[x.min()] * 3, np.quantile(x, np.linspace(0, 1, df - 1)), [x.max()] * 3]
+    spline = interpolate.BSpline(knots, np.r_[0, fit.coef.iloc[1:]], 3)
+    assert_allclose(spline(x) + fit.coef["Intercept"], fit.fitted)
+    # Each value has a group of its own, so that the extremes are not averaged away.
+    found = fit.margins("experience", by=d.experience.shift(1 * lagged, fill_value=0).to_numpy())
+    assert_allclose(found.estimate, spline.derivative()(np.unique(x)), rtol=1e-8)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    ("right", "slopes"),
+    [
+        ("x + I(x^2)", lambda x, lag: [1, 2 * x]),
+        ("I(x^3) + I(x^4)", lambda x, lag: [3 * x**2, 4 * x**3]),
+        ("x + I(x^2) + lag(x)", lambda x, lag: [1, 2 * x, 1]),
+        ("x * lag(x)", lambda x, lag: [1, 1, x + lag]),
+        ("exp(x) + exp(lag(x))", lambda x, lag: [np.exp(x), np.exp(lag)]),
+        ("I(abs(x)^1.5)", lambda x, lag: [1.5 * np.sign(x) * np.sqrt(abs(x))]),
+    ],
+)
+def test_the_margin_of_a_column_that_is_mostly_at_its_extreme(right, slopes, sign):
+    d = simulated().assign(x=lambda d: sign * np.maximum(d.x - 0.7, 0))
+    fit = fs.fit(f"y ~ {right}", d, unit="g", time="t")
+    x, lag = (column[fit.fitted.index] for column in (d.x, d.groupby("g").x.shift()))
+    expected = fit.contrast([0, *map(np.mean, slopes(x, lag))])
+    assert_allclose(fit.margins("x").iloc[:, :2], expected.iloc[:, :2], rtol=1e-8)
+
+
+@pytest.mark.parametrize("right", ["sqrt(x)", "sqrt(lag(x))", "I(x^0.9)"])
+def test_a_root_of_a_column_that_is_mostly_zero_has_no_slope(right):
+    d = simulated().assign(x=lambda d: np.maximum(d.x - 0.7, 0))
+    with pytest.raises(fs.FastSandwichError, match="infinitely steep"):
+        fs.fit(f"y ~ {right}", d, unit="g", time="t").margins("x")
 
 
 def test_a_spline_that_ends_with_a_lags_values_names_the_cure():

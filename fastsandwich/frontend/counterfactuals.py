@@ -19,6 +19,8 @@ _STEPS = 10.0 ** -np.arange(4, 24, 2)
 _SHORTEST = 1e-13
 # Where two steps agree this well, their extrapolation has about twice the digits.
 _SETTLED = 1e-6
+# A derivative of zero has no digits. Its steps must agree to this share of its column's mean.
+_NEGLIGIBLE = 1e-9
 # A change is no jump if halving its interval, up to so many times, leaves this share of it.
 _HALVINGS, _CONTINUOUS = 40, 0.03
 
@@ -105,22 +107,23 @@ class Variable:
             low[in_use] = np.where(lower >= upper, low[in_use], middle[in_use])
         return True
 
-    def _difference(self, x: Vector, step: float) -> tuple[Matrix, Matrix]:
-        """Return the central difference of the design, and a bound on its rounding."""
-        # A spline ends with the data.
-        least, most = np.nanmin(x), np.nanmax(x)
-        if self._is_lagged:
-            # A row reads other rows' values, so all must move by the same width.
-            high = np.clip(x + step, least + 2 * step, most)
-            low, width = np.maximum(high - 2 * step, least), np.array(2 * step)
-        else:
-            high, low = np.minimum(x + step, most), np.maximum(x - step, least)
-            width = (high - low)[self._rows.in_use]
-        width = np.where(
-            step > _SHORTEST * np.abs(np.nan_to_num(x[self._rows.in_use])), width, np.nan
-        )
-        above, below = (self._rows.columns({self.name: values}) for values in (high, low))
-        return (above - below) / width, 4 * EPS * (np.abs(above) + np.abs(below)) / width
+    def _central(self, x: Vector, shifts: Vector, step: float) -> tuple[Matrix, Matrix]:
+        """Return the design's difference about x + shifts · step, and a bound on its rounding."""
+        # A row may read other rows' values, so all move by the same width.
+        ends = (x + (shifts + side) * step for side in (1, -1))
+        above, below = (self._rows.columns({self.name: values}) for values in ends)
+        return (above - below) / (2 * step), 2 * EPS * (np.abs(above) + np.abs(below)) / step
+
+    def _difference(self, x: Vector, inwards: Vector, step: float) -> tuple[Matrix, Matrix]:
+        """Return the design's derivative with an error of order step², and a bound on its rounding.
+
+        A term may end with the data, as a spline does. So the values at the extremes are moved
+        `inwards` by one step and by two, and the line through those differences is followed back.
+        """
+        near, near_rounding = self._central(x, inwards, step)
+        far, far_rounding = self._central(x, 2 * inwards, step)
+        is_long_enough = step > _SHORTEST * np.abs(np.nan_to_num(x[self._rows.in_use]))
+        return np.where(is_long_enough, 2 * near - far, np.nan), 2 * near_rounding + far_rounding
 
     def _require_defined(self, factor: Factor, x: Vector) -> None:
         """Raise for a spline of a lag, which ends before the column's own values do."""
@@ -146,14 +149,16 @@ class Variable:
                     f"{factor.label!r} changes with {self.name!r} in steps, so it has no slope. "
                     "Make that term a column, and ask for its effect."
                 )
-        found = np.array(np.nan)
+        found, usual = np.array(np.nan), None
         with np.errstate(all="ignore"):
-            for step in _STEPS:
-                coarse, _ = self._difference(x, step * spread)
-                fine, rounding = self._difference(x, step * spread / 2)
-                # A derivative of zero is judged beside the others of its column.
-                usual = np.median(np.abs(np.nan_to_num(fine)), axis=1, keepdims=True)
-                allowed = _SETTLED * (np.abs(fine) + _SETTLED * usual) + 2 * rounding
+            # A power of two is added to a value without rounding.
+            for step in 2.0 ** np.round(np.log2(_STEPS * spread)):
+                inwards = 1.0 * (x - step < np.nanmin(x)) - (x + step > np.nanmax(x))
+                coarse, _ = self._difference(x, inwards, step)
+                fine, rounding = self._difference(x, inwards, step / 2)
+                if usual is None:
+                    usual = np.nan_to_num(np.abs(fine), posinf=0.0).mean(axis=1, keepdims=True)
+                allowed = _SETTLED * np.abs(fine) + _NEGLIGIBLE * usual + 2 * rounding
                 settled = np.abs(fine - coarse) <= allowed
                 found = np.where(np.isnan(found) & settled, fine + (fine - coarse) / 3, found)
                 if np.isfinite(found).all():
