@@ -296,14 +296,35 @@ def test_a_dask_fit_predicts_from_the_labels_of_categories_without_an_order():
     assert_predicts_as_in_memory("y ~ I(x > 0 & grade == 'mid')", graded(0, ordered=False))
 
 
-def test_an_order_that_differs_between_partitions_must_come_with_the_new_rows():
+def fit_on_orders(formula, *orders):
+    """Return the fit on a partition for each order, and that on the same rows in memory."""
     data = graded(0)
-    fewer = data[data.grade != "top"]
-    parts = [data, fewer.assign(grade=fewer.grade.cat.remove_unused_categories())]
-    meta = dd.from_pandas(data, 1).grade.cat.as_unknown()._meta
-    frame = dd.from_map(lambda i: parts[i], [0, 1], meta=data.iloc[:0].assign(grade=meta))
-    fit = fs.fit("y ~ np.greater(grade, 'low')", frame)
-    with pytest.raises(fs.FastSandwichError, match="differ between partitions"):
-        fit.predict({"grade": ["high"]})
-    near = fs.fit("y ~ np.greater(grade, 'low')", pd.concat([data, fewer]))
-    assert_allclose(fit.predict(data), near.predict(data))
+    parts = [data[data.grade.isin(order)] for order in orders]
+    own = [
+        p.assign(grade=p.grade.cat.set_categories(o)) for p, o in zip(parts, orders, strict=True)
+    ]
+    meta = dd.utils.clear_known_categories(data.iloc[:0])
+    frame = dd.from_map(lambda i: own[i], range(len(own)), meta=meta)
+    return fs.fit(formula, frame), fs.fit(formula, pd.concat(parts))
+
+
+@pytest.mark.parametrize("term", ["I(grade > 'mid')", "I(grade == 'high')"])
+@pytest.mark.parametrize("orders", [(GRADES[:3], GRADES), (GRADES[1:], GRADES[:2])])
+def test_the_partitions_orders_are_merged(term, orders):
+    far, near = fit_on_orders(f"y ~ {term}", *orders)
+    for grade in (GRADES, pd.Categorical(GRADES, ordered=True)):
+        assert_allclose(far.predict({"grade": grade}), near.predict({"grade": grade}))
+
+
+def test_an_order_that_the_partitions_leave_open_must_come_with_the_new_rows():
+    far, near = fit_on_orders("y ~ I(grade > 'low')", ["low", "mid"], ["low", "high"])
+    for grade in (GRADES, pd.Categorical(GRADES, ordered=True)):
+        with pytest.raises(fs.FastSandwichError, match="differ between partitions"):
+            far.predict({"grade": grade})
+    assert_allclose(far.predict(graded(1)), near.predict(graded(1)))
+
+
+def test_orders_that_conflict_give_no_prediction():
+    far, _ = fit_on_orders("y ~ I(grade > 'mid')", GRADES, GRADES[::-1])
+    with pytest.raises(fs.FastSandwichError, match="determine no single order"):
+        far.predict(graded(1))

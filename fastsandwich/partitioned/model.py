@@ -146,7 +146,7 @@ def _read(data: Any, recipe: Recipe, choices: Choices, collinear_tol: float) -> 
     found = reduce_partitions(recipe.select(data), partial(survey, recipe, convention), merge)
     if found is None:
         raise no_rows_left(0, 0)
-    recipe = replace(recipe, types={**recipe.types, **found.orders})
+    recipe = replace(recipe, orders=found.orders)
     if not any(digest.seen for _, digest in found.digests):
         return _Read(data, recipe, convention, found, choices, collinear_tol)
     recipe = _settled(recipe, found)

@@ -1,6 +1,8 @@
 """Encode new rows for the fit of a Dask frame, whose terms are known to work row by row."""
 
 from collections.abc import Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -15,57 +17,92 @@ from fastsandwich.frontend.frames import dtypes
 from fastsandwich.frontend.frames.retype import as_fitted
 from fastsandwich.frontend.frames.table import Table
 
-# The type of each ordered categorical column, as the partitions have it: Dask may not know it.
-Orders = dict[str, pd.CategoricalDtype]
-_NO_COMMON_ORDER = pd.CategoricalDtype([UNKNOWN_CATEGORIES], ordered=True)
+# A column's categories, from the lowest up.
+Order = tuple[Any, ...]
+# The orders that the partitions give each ordered categorical column: Dask may not know them.
+Orders = dict[str, frozenset[Order]]
+
+
+def _order_of(column: pd.Series) -> Order | None:
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    return tuple(column.cat.categories) if is_ordered else None
 
 
 def orders_in(table: Table, names: Iterable[str]) -> Orders:
-    """Return the types of those of these columns that are ordered, and not all missing."""
+    """Return the orders of those of these columns that have one, and are not all missing."""
     columns = {name: dtypes.plain(table.column(name)) for name in names}
     return {
-        name: column.dtype
+        name: frozenset([order])
         for name, column in columns.items()
-        if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered and column.count()
+        if (order := _order_of(column)) and column.count()
     }
 
 
 def add_orders(first: Orders, second: Orders) -> Orders:
     """Return the orders of two sets of partitions."""
-    differing = [
-        name
-        for name in first.keys() & second.keys()
-        if not first[name].categories.equals(second[name].categories)
-    ]
-    return first | second | dict.fromkeys(differing, _NO_COMMON_ORDER)
+    return first | second | {name: first[name] | second[name] for name in first.keys() & second}
 
 
-def _retyped(column: pd.Series, name: str, fitted: Any) -> pd.Series:
-    if not isinstance(fitted, pd.CategoricalDtype) or UNKNOWN_CATEGORIES not in fitted.categories:
-        return as_fitted(column, fitted)
+def _merged(orders: Iterable[Order]) -> Order | None:
+    """Return an order of all the categories that keeps each of these, or None if they conflict."""
+    sorter: TopologicalSorter[Any] = TopologicalSorter()
+    for order in orders:
+        for position, category in enumerate(order):
+            sorter.add(category, *order[max(position - 1, 0) : position])
+    try:
+        return tuple(sorter.static_order())
+    except CycleError:
+        return None
+
+
+def _in_fitted_order(column: pd.Series, name: str, orders: frozenset[Order]) -> pd.Series:
+    """Return the column in the one order that the partitions allow, or else check its own."""
+    merged = _merged(orders)
+    neighbours = {pair for order in orders for pair in pairwise(order)}
+    # Two neighbours that no partition has side by side could change places.
+    if merged and neighbours.issuperset(pairwise(merged)):
+        categories = pd.Index(merged, tupleize_cols=False)
+        return as_fitted(column, pd.CategoricalDtype(categories, ordered=True))
+    own = _order_of(column)
+    # Without an order of their own, categories can be tested for equality and nothing else.
+    if isinstance(column.dtype, pd.CategoricalDtype) and (not own or _merged([*orders, own])):
+        return column
+    cure = "Give the column one pd.CategoricalDtype before the fit"
+    if merged:
+        cure += ", or give the new rows ordered categories that keep every partition's order"
+    raise FastSandwichError(
+        f"A term computes with {name!r}, whose ordered categories differ between partitions and "
+        f"determine no single order. {cure}."
+    )
+
+
+def _retyped(column: pd.Series, fitted: Any) -> pd.Series:
     # Code that works row by row sees just the labels of categories that have no order.
-    if fitted.ordered and not isinstance(column.dtype, pd.CategoricalDtype):
-        raise FastSandwichError(
-            f"A term computes with {name!r}, whose ordered categories differ between partitions. "
-            "Give the new rows all those categories, in their order; or give the column one "
-            "pd.CategoricalDtype before the fit."
-        )
-    return column
+    is_unknown = isinstance(fitted, pd.CategoricalDtype) and UNKNOWN_CATEGORIES in fitted.categories
+    return column if is_unknown else as_fitted(column, fitted)
 
 
 class NewRowsEncoder(Encoder):
-    """`types` has the fitted type of each column that code reads."""
+    """`types` has the fitted type of each column that code reads, which its `orders` override."""
 
     def __init__(
-        self, formula: Formula, evaluate: Evaluator, levels: Levels | None, types: Mapping[str, Any]
+        self,
+        formula: Formula,
+        evaluate: Evaluator,
+        levels: Levels | None,
+        types: Mapping[str, Any],
+        orders: Orders,
     ) -> None:
         super().__init__(formula, evaluate, levels)
-        self._types = types
+        self._types, self._orders = types, orders
 
     def __call__(self, new_data: Any) -> NewRows:
         table, factors = Table(new_data), [*self.formula.factors, *self.formula.offsets]
         columns = {name: table.column(name) for factor in factors for name in factor.columns}
         for name in columns.keys() & self._types.keys():
-            columns[name] = _retyped(columns[name], name, self._types[name])
+            if name in self._orders:
+                columns[name] = _in_fitted_order(columns[name], name, self._orders[name])
+            else:
+                columns[name] = _retyped(columns[name], self._types[name])
         frame = pd.DataFrame({name: column.array for name, column in columns.items()}, table.index)
         return self.new_rows(Scope(Table(frame), {}), table.index)

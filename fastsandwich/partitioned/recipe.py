@@ -132,6 +132,7 @@ class Recipe:
     by: tuple[Column, ...] = ()
     member: Member | None = None  # the one to read, if not all
     types: Mapping[str, Any] = field(default_factory=dict)  # of the columns that code reads
+    orders: Orders = field(default_factory=dict)  # of those columns, once a pass has found them
 
     @property
     def effects(self) -> list[Factor]:
@@ -146,7 +147,7 @@ class Recipe:
     def encoder(self, member: Member) -> NewRowsEncoder:
         """Return a member's encoder of new rows."""
         return NewRowsEncoder(
-            self.formula, self.evaluator, (self.levels or {}).get(member), self.types
+            self.formula, self.evaluator, (self.levels or {}).get(member), self.types, self.orders
         )
 
     def only(self, member: Member) -> "Recipe":
