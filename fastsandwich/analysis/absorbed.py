@@ -17,6 +17,7 @@ from fastsandwich.estimation.solution import Solution
 from fastsandwich.estimation.weights import Weights, make_weights
 from fastsandwich.frontend.design import Grouping
 from fastsandwich.frontend.fitted_rows import FittedRows
+from fastsandwich.frontend.formula.predictor import changed_since_the_fit
 from fastsandwich.groups import Groups
 from fastsandwich.model import Model, absorbed_of
 from fastsandwich.report.levels import EffectTables
@@ -52,12 +53,12 @@ class _Remainder(NamedTuple):
     size: float
 
     def require(self, left: Vector, what: str) -> None:
-        """Raise unless what the absorbed effects leave of it is rounding."""
+        """Raise unless what the absorbed effects leave of it is rounding.
+
+        This sees a change in a few rows, which a factor's fingerprint may lack.
+        """
         if not np.abs(left).max() <= _SAME_ETA * self.size < np.inf:
-            raise FastSandwichError(
-                f"{what} computes the terms again, and a function in the formula now gives other "
-                "values than in the fit. Make that term a column."
-            )
+            raise changed_since_the_fit(what, "a function in the formula")
 
 
 def _remainder(model: Model, rows: FittedRows) -> _Remainder:

@@ -28,6 +28,7 @@ class FittedRows:
         self._design, self._predictor = design, design.encode
         self._encoder, self._table = design.encode.encoder, design.encode.table
         self._factors = [*self._encoder.formula.factors, *self._encoder.formula.offsets]
+        self._predictor.require_unchanged(self._factors, what)
         self.in_use = np.arange(len(self._table.index)) if design.rows is None else design.rows
 
     def _scope(self, changed: Mapping[str, Any]) -> Scope:

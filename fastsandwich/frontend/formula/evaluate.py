@@ -13,6 +13,7 @@ import pandas as pd
 
 from fastsandwich.arrays import Mask, Vector
 from fastsandwich.errors import FastSandwichError, unknown, warn
+from fastsandwich.frontend.formula.fingerprint import Fingerprint, fingerprint, may_change
 from fastsandwich.frontend.formula.lags import LAGS
 from fastsandwich.frontend.formula.rewrite import Factor
 from fastsandwich.frontend.formula.values import Value, exact
@@ -49,6 +50,8 @@ class Evaluator:
     def __init__(self) -> None:
         self.context: dict[str, Any] = {}
         self.row_lags: list[str] = []  # the factors that were lagged by row, for want of a time
+        # Of each factor that runs the caller's code, on the first rows that it was given.
+        self.fingerprints: dict[Factor, Fingerprint] = {}
         self._states: dict[str, dict[str, Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,6 +98,11 @@ class Evaluator:
         """Tell the user that a factor has made rows missing."""
         warn(f"{label!r} is undefined on {count:,} rows, which count as missing.")
 
+    def _keep_fingerprint(self, factor: Factor, value: Value, n: int) -> None:
+        callers = [self.context[name] for name in factor.names if name in self.context]
+        if n and factor not in self.fingerprints and any(map(may_change, callers)):
+            self.fingerprints[factor] = fingerprint(value, n)
+
     def _code(self, factor: Factor, scope: Scope) -> Value:
         from fastsandwich.frontend.formula.run import Run
 
@@ -110,6 +118,7 @@ class Evaluator:
         run = Run(factor, scope.table, scope.panel, self.context, lags)
         outcome = run.outcome(self._states.get(factor.label, {}))
         self._states[factor.label] = outcome.state
+        self._keep_fingerprint(factor, outcome.value, len(scope.table.index))
         undefined = outcome.undefined if scope.chosen is None else outcome.undefined & scope.chosen
         if undefined.any():
             self.note_undefined(factor.label, int(undefined.sum()))

@@ -5,6 +5,7 @@ of the fitted rows. One that gives a row another value there would do so in new 
 """
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,13 +17,9 @@ from fastsandwich.errors import FastSandwichError
 from fastsandwich.frontend.design import Grouping, NewRows
 from fastsandwich.frontend.formula.encode import Encoder
 from fastsandwich.frontend.formula.evaluate import Scope
+from fastsandwich.frontend.formula.fingerprint import Fingerprint, agree, telling_rows
 from fastsandwich.frontend.formula.rewrite import Factor
-from fastsandwich.frontend.formula.values import (
-    Value,
-    columns_of,
-    missing_rows,
-    take_rows,
-)
+from fastsandwich.frontend.formula.values import Value, columns_of, take_rows
 from fastsandwich.frontend.frames import dtypes
 from fastsandwich.frontend.frames.retype import as_fitted
 from fastsandwich.frontend.frames.table import Table
@@ -31,39 +28,6 @@ from fastsandwich.frontend.panel import Panel, order_rows, read_panel
 
 # A smaller part differs more from the whole, so a larger one would only take longer.
 _MOST_ROWS = 5_000
-# NumPy's vector and scalar loops differ in the last bits. A relearnt mean differs by about n^(−½).
-_ROUNDING = 1e-11
-
-
-def _agree(expected: Value, found: Value, lagged: bool) -> bool:
-    """Return whether a part's values are the whole's. A lag may be missing in the part alone."""
-    known = ~missing_rows(found)
-    if not lagged and not np.array_equal(known, ~missing_rows(expected)):
-        return False
-    wholes, parts = columns_of(expected), columns_of(found)
-    if len(wholes) != len(parts):
-        return False
-    return all(_equal(whole[known], part[known]) for whole, part in zip(wholes, parts, strict=True))
-
-
-def _equal(first: pd.Series, second: pd.Series) -> bool:
-    if first.dtype.kind not in "iubf" or second.dtype.kind not in "iubf":
-        return not first.hasnans and first.tolist() == second.tolist()
-    a, b = (column.to_numpy(dtype=float, na_value=np.nan) for column in (first, second))
-    # Where a difference cancels, its rounding is that of the column's usual size.
-    usual = np.median(np.abs(finite)) if len(finite := a[np.isfinite(a)]) else 0.0
-    return bool(np.allclose(a, b, rtol=_ROUNDING, atol=_ROUNDING * usual))
-
-
-def _telling_rows(columns: Iterable[pd.Series]) -> set[int]:
-    """Return the rows that a clip, a filling or a ranking is most likely to change."""
-    rows = set()
-    for column in columns:
-        missing = column.isna().to_numpy()
-        rows |= {int(missing.argmax()), int(missing.argmin())}
-        if column.dtype.kind in "iubfmM" and not missing.all():
-            rows |= {int(column.argmin()), int(column.argmax())}
-    return rows
 
 
 def _parts(index: pd.Index) -> Iterator[tuple[Codes, pd.Index]]:
@@ -116,6 +80,14 @@ def _joined_times(new: pd.Series, fitted: pd.Series, panel: Panel) -> pd.Series:
     return pd.concat([new, fitted])
 
 
+def changed_since_the_fit(what: str, culprit: str) -> FastSandwichError:
+    """Return the error for code of the caller's that gives other values than it did."""
+    return FastSandwichError(
+        f"{what} computes the terms again, and {culprit} now gives other values than in the fit. "
+        "Make that term a column."
+    )
+
+
 class Predictor:
     """An encoder, with the rows that it was fitted on."""
 
@@ -141,12 +113,28 @@ class Predictor:
             except FastSandwichError:
                 # A part may lack a level that the code names. On such new rows it fails too.
                 return None
-            return _agree(take_rows(whole, rows), found, lagged)
+            return agree(take_rows(whole, rows), found, lagged)
 
         verdicts = {agrees(rows, labels) for rows, labels in _parts(table.index)}
-        for row in _telling_rows([*map(table.column, factor.columns), *columns_of(whole)]):
+        for row in telling_rows([*map(table.column, factor.columns), *columns_of(whole)]):
             verdicts.add(agrees(np.array([row]), table.index[[row]]))
         return True in verdicts and False not in verdicts
+
+    def _is_unchanged(self, factor: Factor, fitted: Fingerprint) -> bool:
+        # A factor that works by row needs no pass over all the rows.
+        if self._by_row.get(factor) and not self.encoder.evaluate.lags_in(factor):
+            part = Table(_frame(self.table, factor.columns, fitted.rows))
+            with suppress(FastSandwichError):
+                if fitted.matches(self._quietly(factor, part, None)):
+                    return True
+        return fitted.matches(take_rows(self._quietly(factor, self.table, self.panel), fitted.rows))
+
+    def require_unchanged(self, factors: Iterable[Factor], what: str) -> None:
+        """Raise if the caller's code no longer gives the fitted rows their values."""
+        for factor in factors:
+            fitted = self.encoder.evaluate.fingerprints.get(factor)
+            if fitted and not self._is_unchanged(factor, fitted):
+                raise changed_since_the_fit(what, repr(factor.label))
 
     def _are_the_fitted_rows(self, new: Table, factor: Factor) -> bool:
         names = (*factor.columns, *(self.panel.columns if self.panel else ()))
@@ -200,6 +188,7 @@ class Predictor:
         effects = encoder.formula.effects
         factors = [*encoder.formula.factors, *encoder.formula.offsets]
         factors += [factor for effect in effects for factor in (*effect.factors, *effect.slopes)]
+        self.require_unchanged(factors, "predict")
         for factor in factors:
             if factor.code is not None:
                 self.require_by_row(factor, "in the new data than in the fitted", new)
