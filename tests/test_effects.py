@@ -144,6 +144,40 @@ def test_solved_levels_hide_no_change_in_a_function(knot, solved_before):
     assert_allclose(fit.predict(d.loc[fit.fitted.index]), fit.fitted)
 
 
+@pytest.mark.parametrize(
+    "right",
+    ["x | firm[moved(z)] + year", "moved(x) | firm + year", "moved(x)", "z + offset(moved(x))"],
+)
+@pytest.mark.parametrize("predicted_before", [False, True])
+def test_a_shifted_function_raises_and_leaves_no_wrong_levels(right, predicted_before):
+    def moved(x):
+        return x + shifts[0]
+
+    d, shifts = simulated(), [1]
+    fit = fs.fit(f"y ~ {right}", d)
+    if predicted_before:
+        fit.predict(d)
+    shifts[0] = 2
+    with pytest.raises(fs.FastSandwichError, match="now gives other values"):
+        fit.predict(d.head())
+    if right == "moved(x) | firm + year":
+        with pytest.raises(fs.FastSandwichError, match="now gives other values"):
+            fit.effects()
+    shifts[0] = 1
+    assert_allclose(fit.predict(d), fit.fitted)
+
+
+def test_a_change_at_a_functions_extreme_shows_among_many_rows():
+    def capped(x):
+        return np.minimum(x, caps[0])
+
+    d, caps = {"x": np.arange(50_000.0), "y": np.arange(50_000) % 7}, [np.inf]
+    fit = fs.fit("y ~ capped(x)", d)
+    caps[0] = 49_998
+    with pytest.raises(fs.FastSandwichError, match="now gives other values"):
+        fit.predict({"x": [60_000.0]})
+
+
 @pytest.fixture
 def ax():
     yield pyplot.subplots()[1]
@@ -172,6 +206,27 @@ def test_the_event_plots_legend_names_each_path_as_a_table_does(ax):
     assert [text.get_text() for text in legend.get_texts()] == ["year × treated", "x × year"]
     ax.clear()
     assert_allclose(fit.plot("event", "x:year", ax=ax).lines[0].get_ydata(), fit.coef.iloc[7:])
+
+
+@pytest.mark.parametrize("group", ["i(treated)", "i(treated, ref=False)"])
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("right", ["{} * {}", "i(year, ref=2004) + {}:{} | firm"])
+def test_the_event_plot_draws_the_treated_in_any_order_of_the_factors(ax, group, order, right):
+    d = simulated()
+    fit = fs.fit("y ~ " + right.format(*[group, "i(year, ref=2004)"][::order]), d)
+    means = d.groupby(["year", "treated"]).y.mean().unstack()
+    gaps = means[True] - means[False]
+    for term in (None, fit.terms("treated.*year|year.*treated")):
+        ax.clear()
+        assert fit.plot("event", term, ax=ax).get_xlabel() == "year"
+        assert_allclose(ax.lines[0].get_ydata(), gaps.drop(2004) - gaps[2004])
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize(("term", "across"), [(None, "year"), ("year", "year"), ("state", "state")])
+def test_the_event_plot_puts_either_indicator_across(ax, term, across):
+    fit = fs.fit("y ~ i(state):i(year, ref=2004) | firm + year", simulated())
+    assert fit.plot("event", term, ax=ax).get_xlabel() == across
 
 
 def test_the_event_plot_takes_any_name_for_its_variable(ax):

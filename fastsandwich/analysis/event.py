@@ -1,7 +1,7 @@
 """Find the terms of an event study, which `i()` makes, and their figures."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from fastsandwich.analysis.bootstrap import Options
 from fastsandwich.analysis.multiple import bootstrap_table
 from fastsandwich.errors import FastSandwichError, listing, warn
+from fastsandwich.frontend.design import Indicator
 from fastsandwich.model import Model
 from fastsandwich.report.event import Path
 
@@ -16,33 +17,65 @@ from fastsandwich.report.event import Path
 _MOST_WEBB_CLUSTERS = 12
 
 
-def _paths(model: Model) -> list[Path]:
+class _Candidate(NamedTuple):
+    """A path along one of the `i()` in its columns."""
+
+    path: Path
+    indicator: Indicator
+    leads: bool  # whether no other `i()` in those columns is more like time
+
+
+def _likeness_to_time(indicator: Indicator) -> tuple[bool, int, str]:
+    """An event study has a reference, and mostly more periods than groups. The name breaks ties."""
+    return indicator.has_reference, len(indicator.levels), indicator.factor
+
+
+def _candidates(model: Model) -> list[_Candidate]:
     """Return the columns of each `i()`, apart for each variable that it is multiplied by."""
-    paths: dict[tuple[str, tuple[str, ...]], Path] = {}
+    found: dict[tuple[str, tuple[str, ...]], _Candidate] = {}
     for name in model.design.names:
         origins = model.design.origins.get(name, ())
-        if not (own := next((each.indicator for each in origins if each.indicator), None)):
-            continue
-        factors: list[str] = []
-        for origin in origins:
-            factors += own.spellings if origin.indicator is own else [origin.name]
-        empty = Path(tuple(factors), own.spellings[0], own.levels, {}, own.has_reference)
-        paths.setdefault((own.factor, empty.factors), empty).terms[own.position] = name
-    # Those with a reference first: an event study has one.
-    return sorted(paths.values(), key=lambda path: not path.has_ref)
+        indicators = [origin.indicator for origin in origins if origin.indicator]
+        for own in indicators:
+            factors: list[str] = []
+            for origin in origins:
+                factors += own.spellings if origin.indicator is own else [origin.name]
+            empty = Path(tuple(factors), own.spellings[0], own.levels, {})
+            candidate = _Candidate(empty, own, own is max(indicators, key=_likeness_to_time))
+            found.setdefault((own.factor, empty.factors), candidate).path.terms[own.position] = name
+    return list(found.values())
+
+
+def _time(candidates: Sequence[_Candidate]) -> str:
+    """Return the variable that goes across the plot by default."""
+    groups = {each.indicator.factor for each in candidates if not each.leads}
+    others = [each for each in candidates if each.indicator.factor not in groups]
+    return max(others, key=lambda each: each.indicator.has_reference).path.variable
+
+
+def _along(variable: str, candidates: Sequence[_Candidate]) -> list[Path]:
+    """Return a variable's paths: those of the treated, if it is multiplied by anything."""
+    paths = [each.path for each in candidates if each.path.variable == variable]
+    return [path for path in paths if len(path.factors) > 1] or paths
 
 
 def event_paths(model: Model, term: Any) -> list[Path]:
-    """Return the paths that have these terms or this title; by default those of the treated."""
-    if not (paths := _paths(model)):
+    """Return the paths that have these terms, this title or this variable."""
+    if not (candidates := _candidates(model)):
         raise FastSandwichError(
             "plot('event') needs terms of i(), as in y ~ i(year, treated, ref=2010) | firm + year."
         )
     if term is None:
-        paths = [path for path in paths if path.variable == paths[0].variable]
-        return [path for path in paths if len(path.factors) > 1] or paths
+        return _along(_time(candidates), candidates)
     wanted = {term} if isinstance(term, str) else set(term)
-    if chosen := [path for path in paths if wanted & {path.title, *path.terms.values()}]:
+    chosen = [
+        each.path
+        for each in candidates
+        if each.path.title in wanted or (each.leads and wanted & set(each.path.terms.values()))
+    ]
+    if not chosen and isinstance(term, str):
+        chosen = _along(term, candidates)
+    if chosen:
         numbers = all(path.levels.dtype.kind in "iuf" for path in chosen)
         if not (numbers or all(path.levels.equals(chosen[0].levels) for path in chosen)):
             raise FastSandwichError(
@@ -52,7 +85,7 @@ def event_paths(model: Model, term: Any) -> list[Path]:
         return chosen
     raise FastSandwichError(
         f"No term of i() is among {listing(wanted)}. Name some of its terms, or one of "
-        f"{listing(path.title for path in paths)}."
+        f"{listing(each.path.title for each in candidates)}."
     )
 
 
@@ -62,7 +95,7 @@ def shown_terms(paths: Sequence[Path], term: Any) -> list[str]:
     return names if term is None or isinstance(term, str) else [n for n in names if n in set(term)]
 
 
-def has_its_reference(model: Model, paths: Sequence[Path]) -> bool:
+def references_hold(model: Model, paths: Sequence[Path]) -> bool:
     """Return False, with a warning, if a GLM may have dropped the reference period's rows."""
     dropped = [name for path in paths for name in path.terms.values() if name in model.dropped]
     if not (dropped and model.design.separated.n_rows):

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from fastsandwich.analysis.compare import compare
-from fastsandwich.analysis.event import band, event_paths, has_its_reference, shown_terms
+from fastsandwich.analysis.event import band, event_paths, references_hold, shown_terms
 from fastsandwich.analysis.goodness import least_squares_only
 from fastsandwich.errors import FastSandwichError, choose
 from fastsandwich.model import Model
@@ -33,9 +33,8 @@ def plot(
         paths = event_paths(model, term)
         terms = shown_terms(paths, term)
         together = band(model, terms, seed) if simultaneous else None
-        if not has_its_reference(model, paths):
-            paths = [path._replace(referenced=False) for path in paths]
-        return event(paths, tidy().loc[terms], together, label, ax)
+        with_references = references_hold(model, paths)
+        return event(paths, tidy().loc[terms], together, with_references, label, ax)
     if kind == "coef":
         if term is not None and not isinstance(term, str):
             slopes = [model.terms[model.position(name)] for name in term]

@@ -17,12 +17,10 @@ _MOST_TICKS = 13
 class Path(NamedTuple):
     """The columns of one `i()`. A level without one is a reference."""
 
-    factors: tuple[str, ...]  # the variable, and what it is multiplied by
-    variable: str
+    factors: tuple[str, ...]  # of its terms, in their order, with `variable` for the level
+    variable: str  # the one across the plot
     levels: pd.Index
     terms: dict[int, str]  # by position among the levels
-    has_ref: bool  # whether `ref` names its references
-    referenced: bool = True  # whether the references are to be drawn
 
     @property
     def title(self) -> str:
@@ -45,7 +43,13 @@ def _references(path: Path, drawn: Vector) -> list[int]:
 
 
 def _draw(
-    ax: Any, path: Path, table: pd.DataFrame, band: pd.DataFrame | None, shift: float, colour: str
+    ax: Any,
+    path: Path,
+    table: pd.DataFrame,
+    band: pd.DataFrame | None,
+    with_references: bool,
+    shift: float,
+    colour: str,
 ) -> list[int]:
     """Draw one path, and return the positions of its levels that are shown."""
     places = _places(path.levels) + shift
@@ -57,7 +61,7 @@ def _draw(
     ax.vlines(x, rows["conf_low"], rows["conf_high"], color=colour)
     label = plain_text(" × ".join(path.factors))
     ax.plot(x, rows["estimate"], "o", color=colour, markersize=5, label=label)
-    references = _references(path, x - shift) if path.referenced else []
+    references = _references(path, x - shift) if with_references else []
     ax.plot(places[references], np.zeros(len(references)), "o", color=colour, mfc="white")
     if (dropped := x[rows["estimate"].isna().to_numpy()]).size:
         ax.plot(dropped, np.zeros(len(dropped)), "x", color=colour, label="dropped as collinear")
@@ -65,15 +69,23 @@ def _draw(
 
 
 def event(
-    paths: Sequence[Path], table: pd.DataFrame, band: pd.DataFrame | None, ylabel: str, ax: Any
+    paths: Sequence[Path],
+    table: pd.DataFrame,
+    band: pd.DataFrame | None,
+    with_references: bool,
+    ylabel: str,
+    ax: Any,
 ) -> Any:
-    """Draw the table's terms against their levels, with the references hollow at zero."""
+    """Draw the table's terms against their levels, with any references hollow at zero."""
     ax, first = new_axes(ax), paths[0]
     places = _places(first.levels)
     # Several paths share a third of the gap between two periods.
     room = np.diff(places).min(initial=np.inf) / 3 if len(places) > 1 else 0.0
     shifts = (np.arange(len(paths)) - (len(paths) - 1) / 2) * abs(room) / len(paths)
-    shown = [_draw(ax, path, table, band, shifts[i], f"C{i}") for i, path in enumerate(paths)][0]
+    shown, *_ = [
+        _draw(ax, path, table, band, with_references, shifts[i], f"C{i}")
+        for i, path in enumerate(paths)
+    ]
     ticks = shown[:: -(-len(shown) // _MOST_TICKS)]
     labels = [level_name(level).removesuffix(" 00:00:00") for level in first.levels[ticks]]
     slanted = {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > 55 else {}
