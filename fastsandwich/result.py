@@ -12,6 +12,7 @@ from fastsandwich.analysis import absorbed, compare, contrasts, goodness
 from fastsandwich.analysis.anderson_rubin import anderson_rubin
 from fastsandwich.analysis.bootstrap import Options, bootstrap
 from fastsandwich.analysis.diagnostics import Diagnostics, diagnostics
+from fastsandwich.analysis.dropped import bases_of
 from fastsandwich.analysis.facts import gather_facts
 from fastsandwich.analysis.instruments import iv_tests
 from fastsandwich.analysis.margins import margins
@@ -28,6 +29,7 @@ from fastsandwich.report.anderson_rubin import AndersonRubin
 from fastsandwich.report.bootstrap import Bootstrap
 from fastsandwich.report.facts import Facts
 from fastsandwich.report.summary import Summary
+from fastsandwich.report.table_rows import Bases
 from fastsandwich.report.tables import Tabulated
 from fastsandwich.variance.options import Vcov
 
@@ -240,6 +242,10 @@ class Fit(Tabulated):
     @cached_property
     def _facts(self) -> Facts:  # type: ignore[override]
         return gather_facts(self._model, self.tidy())
+
+    @cached_property
+    def _bases(self) -> dict[str, Bases]:  # type: ignore[override]
+        return bases_of(self._model)
 
     def summary(self, style: str = "r") -> Summary:
         """Return the regression table in R's layout, or with `style="stata"` in Stata's.

@@ -97,6 +97,7 @@ GROUPED = SCHOOLS.assign(g=np.tile(["a", "b", "c_"], 140))
         ("i(g, ref=c('c_', 'a'))", GROUPED, "g=b (vs a, c_)"),
         ("0 + g", GROUPED, "g=b"),
         ("g", GROUPED.replace({"g": {"a": "_"}}), "g=b (vs _)"),
+        ("g", GROUPED.replace({"g": {"a": ""}}), 'g=b (vs "")'),
         ("i(g, ref='c_')", dd.from_pandas(GROUPED, 2), "g=b (vs c_)"),
     ],
 )
@@ -107,6 +108,54 @@ def test_a_level_has_a_row_for_each_base(first, second, data, label):
     table = rows(fits, coef_fmt="b:.3f")
     assert table["g=b (vs a)"] == [[one, ""]]
     assert table[label] == [["", other]]
+
+
+def filled(fits, **options):
+    """Return which fits have a cell in each line of the rows for `g`."""
+    lines = fs.etable(fits, "markdown", **options).replace("\\", "").splitlines()
+    cells = [[cell.strip() for cell in line[1:-1].split("|")] for line in lines if "| g=" in line]
+    return [(label, *map(bool, own)) for label, *own in cells]
+
+
+def test_the_spellings_of_one_category_share_their_rows():
+    fits = [fs.fit(f"score ~ {right}", GROUPED) for right in ("g", "C(g)", "i(g, ref='a')")]
+    assert filled(fits) == [("g=b", True, True, True), ("g=c_", True, True, True)]
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize(
+    ("separated", "expected"),
+    [
+        ("a", [("g=b (vs a)", True, False), ("g=b (vs c_)", False, True), ("g=c_", True, False)]),
+        ("c_", [("g=b", True, True), ("g=c_", True, False)]),
+    ],
+)
+@pytest.mark.parametrize("right", ["g", "C(g, Treatment('a'))"])
+def test_a_separated_level_moves_the_base_just_if_it_was_the_base(separated, expected, right):
+    d = GROUPED.assign(fewer=GROUPED.students * (GROUPED.g != separated))
+    fits = [fs.fit(f"{y} ~ {right}", d, family="poisson") for y in ("students", "fewer")]
+    assert filled(fits) == expected
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("options", [{}, {"weights": "students", "cluster": "f"}])
+@pytest.mark.parametrize("on_dask", [False, True])
+def test_a_level_that_the_effects_make_collinear_is_the_base(options, on_dask):
+    d = GROUPED.assign(f=GROUPED.t // 21, tr=1 * (GROUPED.t < 210))
+    d = dd.from_pandas(d, 2) if on_dask else d
+    rights = ["i(g, tr) | g", "i(g, tr) | f + g", "i(g, tr, ref='c_') | f + g"]
+    fits = [fs.fit(f"score ~ {right}", d, **{"cluster": "f"} | options) for right in rights]
+    assert filled(fits, keep="::b") == [
+        ("g=b × tr", True, False, False),
+        ("g=b × tr (vs c_)", False, True, True),
+    ]
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_a_level_that_another_column_repeats_moves_no_base():
+    d = GROUPED.assign(twin=1 * (GROUPED.g == "c_"))
+    fits = [fs.fit(f"score ~ {right}", d, weights="students") for right in ("g", "twin + g")]
+    assert filled(fits) == [("g=b", True, True), ("g=c_", True, False)]
 
 
 @pytest.mark.parametrize("format", FORMATS)

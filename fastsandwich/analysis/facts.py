@@ -146,10 +146,6 @@ def gather_facts(model: Model, table: pd.DataFrame) -> Facts:
         formula=outcome.formula,
         response=outcome.name,
         table=table,
-        bases={
-            term: tuple(origin.base for origin in origins)
-            for term, origins in model.design.origins.items()
-        },
         level=model.level,
         nobs=solution.nobs,
         df_resid=solution.df_resid,

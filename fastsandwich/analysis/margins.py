@@ -8,6 +8,7 @@ import pandas as pd
 
 from fastsandwich.analysis.absorbed import coef_with_offset, fitted_rows
 from fastsandwich.analysis.contrasts import checked_errors
+from fastsandwich.analysis.dropped import dependence
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.distribution.student import COLUMNS
 from fastsandwich.errors import FastSandwichError, listing, warn
@@ -91,14 +92,8 @@ def _on_kept(model: Model, rows: FittedRows, weights: Matrix) -> Matrix:
     dropped = np.setdiff1d(np.flatnonzero(weights.any(axis=0)), solution.kept)
     if glm is None or not model.design.separated.n_rows or not len(dropped):
         return model.kept_weights(weights)
-    # Beside the absorbed effects, each dropped column is this combination of the kept ones.
-    columns = rows.columns({})[:-1] * glm.root
-    along = np.einsum("ji,ci->jc", solution.q, columns)
-    combinations = np.linalg.solve(along[:, solution.kept], along[:, dropped])
+    combinations, ratios = dependence(model, rows, dropped)
     kept, own = weights[:, solution.kept], weights[:, dropped]
-    # The rounding in a combination goes with the ratio of the columns' lengths.
-    lengths = np.linalg.norm(columns, axis=1)
-    ratios = lengths[dropped] / lengths[solution.kept, None]
     sizes = np.abs(own) + np.abs(kept) @ (np.abs(combinations) + ratios)
     if (np.abs(own - kept @ combinations) > _CANCELLED * sizes).any():
         raise FastSandwichError(

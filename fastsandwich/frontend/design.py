@@ -51,7 +51,9 @@ class Origin(NamedTuple):
     """One of the factors whose product a column is."""
 
     name: str  # its part of the column's name
-    base: str = ""  # the levels with which its own is compared, if any
+    category: str | None = None  # the factor's label, unless it is numbers
+    level: str = ""  # of that category; for a contrast of several levels, `name`
+    base: tuple[str, ...] = ()  # the levels with which the formula compares its own
     indicator: Indicator | None = None
 
 

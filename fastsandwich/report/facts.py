@@ -1,6 +1,5 @@
 """Everything that a report states about a fit."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import pandas as pd
@@ -74,8 +73,6 @@ class Facts:
     formula: str | None
     response: str
     table: pd.DataFrame
-    # For each term with a category: what each of its factors is compared with, or "".
-    bases: Mapping[str, tuple[str, ...]]
     level: float
     nobs: int
     df_resid: int

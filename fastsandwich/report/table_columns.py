@@ -8,6 +8,7 @@ import pandas as pd
 from fastsandwich.report.facts import Deviance, Facts
 from fastsandwich.report.table_bootstrap import Bootstrapped
 from fastsandwich.report.table_names import Names
+from fastsandwich.report.table_rows import Bases
 
 _COLUMNS = {
     **{"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"},
@@ -39,6 +40,7 @@ class Tabulated:
     """The attributes by which `maketables.ETable` reads a model."""
 
     _facts: Facts
+    _bases: dict[str, Bases]  # apart, as they may take a pass over the rows that a summary does not
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:

@@ -17,10 +17,10 @@ from fastsandwich.report.table_bootstrap import Bootstrapped, match_bootstraps
 from fastsandwich.report.table_columns import Column, Tabulated, default_stats, effect_key
 from fastsandwich.report.table_names import Names
 from fastsandwich.report.table_notes import method_note, p_value_note
-from fastsandwich.report.table_rows import named_rows
+from fastsandwich.report.table_rows import BasesByFit, named_rows
 
 
-def _facts_of(fits: Any) -> list[Facts]:
+def _listed(fits: Any) -> list[Tabulated]:
     if isinstance(fits, Tabulated):
         fits = [fits]
     elif isinstance(fits, Mapping):
@@ -30,7 +30,7 @@ def _facts_of(fits: Any) -> list[Facts]:
             "etable takes a list of fits, as in etable([first, second]), one fit, or the result "
             "of fit_many."
         )
-    return [fit._facts for fit in fits]
+    return list(fits)
 
 
 def _warn_of_unknown(options: Mapping[str, Any], maketables: Any) -> None:
@@ -77,6 +77,7 @@ def _layout(fits: Sequence[Facts], names: Names, options: Mapping[str, Any]) -> 
 
 def _assemble(
     fits: Sequence[Facts],
+    bases: BasesByFit,
     bootstraps: Sequence[Bootstrapped | None],
     options: Mapping[str, Any],
     text: Callable[[str], str],
@@ -99,7 +100,7 @@ def _assemble(
         for column, bootstrapped in enumerate(bootstraps):
             if block == "coef" and bootstrapped and term in bootstrapped.tests:
                 cells.iloc[row, column] += "\n" + text(f"[{bootstrapped.tests[term].text}]")
-    table.df = named_rows(cells, fits, names)
+    table.df = named_rows(cells, fits, bases, names)
 
     cell_format = " ".join(table.notes.partition("Format of coefficient cell:")[2].split())
     cutoffs = options["signif_code"] if "*" in options["coef_fmt"] else ()
@@ -140,13 +141,14 @@ def etable(
     True
     """
     format = choose("format", format, ("html", "latex", "text", "markdown"))
-    facts = _facts_of(fits)
+    listed = _listed(fits)
+    facts, bases = [fit._facts for fit in listed], [fit._bases for fit in listed]
     _warn_of_unknown(options, require("maketables", "tables"))
     bootstraps = match_bootstraps(facts, bootstrap, adjusted)
-    plain = _assemble(facts, bootstraps, options, _one_line)
+    plain = _assemble(facts, bases, bootstraps, options, _one_line)
     html = partial(table_formats.to_html, plain, options.get("gt_style") or {})
     if format == "latex":
-        escaped = _assemble(facts, bootstraps, options, latex_text)
+        escaped = _assemble(facts, bases, bootstraps, options, latex_text)
         source = table_formats.to_latex(escaped, options.get("tex_style") or {})
     elif format == "html":
         source = html()

@@ -102,13 +102,13 @@ def _indicator_columns(label: str, value: Indicators, reduced: bool) -> list[Col
     times_x = () if value.slope is None else (value.slope,)
     suffix = "" if value.slope is None else f":{value.spellings[1]}"
     spellings = value.spellings[: 1 if value.slope is None else 2]
-    base = ", ".join(map(level_name, levels[sorted(left_out)]))
+    base = tuple(map(level_name, levels[sorted(left_out)]))
 
     def column(position: int, level: Any) -> Column:
         name = f"{spellings[0]}::{level_name(level)}{suffix}"
         indicator = Indicator(label, spellings, levels, position, bool(value.references))
         pieces = (_Dummy(value.values.codes, position), *times_x)
-        return Column(name, pieces, (Origin(name, base, indicator),))
+        return Column(name, pieces, (Origin(name, label, level_name(level), base, indicator),))
 
     return [
         column(position, level) for position, level in enumerate(levels) if position not in left_out
@@ -163,20 +163,36 @@ def _joined(parts: list[_Part]) -> list[_Part]:
     return sorted(joined, key=len)
 
 
-def _base(value: Categorical, contrasts: list[Column]) -> str:
-    """Return what a factor's contrasts compare with: one level, or in other codings all of them."""
-    levels = value.values.categories
+def _dummies_levels(value: Categorical, columns: list[Column]) -> list[int] | None:
+    """Return the position of each column's level, or None if the columns are not dummies."""
+    pieces = [column.pieces[0] for column in columns]
     if value.contrasts is None:
-        return level_name(levels[0])
-    pieces = [column.pieces[0] for column in contrasts]
+        return [piece.level for piece in pieces if isinstance(piece, _Dummy)]
     weights = np.array([piece.weights for piece in pieces if isinstance(piece, _Contrast)])
     is_dummy = weights.size and np.isin(weights, (0, 1)).all() and (weights.sum(axis=1) == 1).all()
-    return ", ".join(map(level_name, levels[~weights.any(axis=0)] if is_dummy else levels))
+    return list(weights.argmax(axis=1)) if is_dummy else None
 
 
-def _with_origins(columns: list[Column], base: str) -> list[Column]:
+def _base(value: Categorical, contrasts: list[Column]) -> tuple[str, ...]:
+    """Return what a factor's contrasts compare with: one level, or in other codings all of them."""
+    others = _dummies_levels(value, contrasts) or []
+    return tuple(map(level_name, value.values.categories.delete(others)))
+
+
+def _with_origins(
+    label: str, value: Categorical, columns: list[Column], base: tuple[str, ...]
+) -> list[Column]:
     """Return a category's columns, each with its origin. Those of `i()` have theirs."""
-    return [each._replace(origins=each.origins or (Origin(each.name, base),)) for each in columns]
+    if isinstance(value, Indicators):
+        return columns
+    if (positions := _dummies_levels(value, columns)) is None:
+        levels = [column.name for column in columns]
+    else:
+        levels = list(map(level_name, value.values.categories.take(positions)))
+    return [
+        column._replace(origins=(Origin(column.name, label, level, base),))
+        for column, level in zip(columns, levels, strict=True)
+    ]
 
 
 def _product(factors: Sequence[Column]) -> Column:
@@ -206,10 +222,10 @@ def design_columns(
                 label, value = coded.factor.label, values[coded.factor]
                 of_factor[coded] = own = _factor_columns(label, value, coded.reduced)
                 if isinstance(value, Categorical):
-                    base = _base(value, own) if coded.reduced else ""
-                    of_factor[coded] = _with_origins(own, base)
+                    base = _base(value, own) if coded.reduced else ()
+                    of_factor[coded] = _with_origins(label, value, own, base)
                     if bases is not None and coded.reduced:
-                        bases[label] = base
+                        bases[label] = ", ".join(base)
             # The first factor's columns change fastest.
             backwards = sorted(part, key=lambda coded: -term.index(coded.factor))
             for chosen in itertools.product(*(of_factor[coded] for coded in backwards)):
