@@ -43,14 +43,18 @@ class Peer(NamedTuple):
 
 def _race(case, rivals, work):
     data = case.data()
-    ours, result = timed(work(case, data))
-    finished, stopped, remarks = [], [], []
+    before, result = timed(our_work := work(case, data))
+    raced, finished, stopped, remarks = [], [], [], []
     for peer in rivals:
         try:
-            theirs = peer.checked(case, data, result)
+            raced.append((peer, peer.checked(case, data, result)))
         except Unavailable as reason:
             remarks.append(f"{peer.name} left out: {reason}")
-            continue
+    # A peer gets the better of two timings, and a shared machine's speed drifts between them.
+    after, _ = timed(our_work)
+    ours = min(before, after)
+    remarks.append(f"ours {duration(before)}, then {duration(after)}")
+    for peer, theirs in raced:
         if theirs.stopped:
             stopped.append(f"{peer.label(case)} stopped at {theirs.stopped}")
         else:

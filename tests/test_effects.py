@@ -123,7 +123,8 @@ def test_the_levels_are_solved_once(term, monkeypatch):
     fit = fs.fit(f"y ~ {term} | firm + year", d)
     for each in (fit, fit, fit.using(vcov="HC1")):
         assert_allclose(each.predict(d.loc[fit.fitted.index]), fit.fitted)
-        each.effects()["firm"].iloc[:] = 0.0
+        table = each.effects()["firm"]
+        table.iloc[:] = 0.0
     assert len(made) == 1
 
 
