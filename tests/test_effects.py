@@ -230,6 +230,16 @@ def test_the_event_plot_puts_either_indicator_across(ax, term, across):
     assert fit.plot("event", term, ax=ax).get_xlabel() == across
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("path", ["i(year, z, ref=2004)", "i(year, ref=2004):z"])
+@pytest.mark.parametrize("control", ["i(many):i(year)", "i(year, ref=2004):i(many, ref=0)"])
+def test_the_event_plot_leaves_out_controls_by_group_and_year(ax, path, control):
+    d = simulated().assign(many=lambda d: pd.factorize(d.firm)[0] % 10)
+    fit = fs.fit(f"y ~ {path} + {control} | firm", d, vcov="HC1")
+    assert fit.plot("event", ax=ax).get_xlabel() == "year"
+    assert [line.get_label() for line in ax.lines if "×" in line.get_label()] == ["year × z"]
+
+
 def test_the_event_plot_takes_any_name_for_its_variable(ax):
     d = simulated().rename(columns={"year": "time: year"})
     fit = fs.fit("y ~ i(`time: year`, treated, ref=2004) | firm", d, cluster="firm")

@@ -324,6 +324,11 @@ def test_an_order_that_the_partitions_leave_open_must_come_with_the_new_rows():
     assert_allclose(far.predict(graded(1)), near.predict(graded(1)))
 
 
+def test_a_test_of_equality_needs_no_order():
+    far, near = fit_on_orders("y ~ I(grade == 'mid')", GRADES, GRADES[::-1])
+    assert_allclose(far.predict({"grade": GRADES}), near.predict({"grade": GRADES}))
+
+
 def test_orders_that_conflict_give_no_prediction():
     far, _ = fit_on_orders("y ~ I(grade > 'mid')", GRADES, GRADES[::-1])
     with pytest.raises(fs.FastSandwichError, match="determine no single order"):

@@ -178,6 +178,22 @@ def test_a_root_of_a_column_that_is_mostly_zero_has_no_slope(right):
         fs.fit(f"y ~ {right}", d, unit="g", time="t").margins("x")
 
 
+@pytest.mark.parametrize("outlier", [10.0, 1e6, 1e12])
+def test_an_outlier_changes_no_other_rows_slope(outlier):
+    x = np.r_[np.tile([0, 1.5, 2], 66), 3, outlier]
+    fit = fs.fit("y ~ pmin(x, 1)", {"x": x, "y": np.arange(200) % 7})
+    assert_allclose(fit.margins("x").estimate, fit.coef.iloc[1] * np.mean(x < 1), rtol=1e-8)
+    fit = fs.fit("y ~ abs(x - 1)", {"x": x, "y": np.arange(200) % 7})
+    assert_allclose(fit.margins("x").estimate, fit.coef.iloc[1] * np.sign(x - 1).mean(), rtol=1e-8)
+
+
+def test_a_row_near_a_pole_changes_no_other_rows_slope():
+    x = np.r_[1e-12, np.random.default_rng(1).lognormal(sigma=3, size=199)]
+    fit = fs.fit("y ~ I(1 / x)", {"x": x, "y": np.arange(200) % 7})
+    expected = -fit.coef.iloc[1] * np.mean(x[x > 1] ** -2.0)
+    assert_allclose(fit.margins("x", by=x > 1).estimate.iloc[1], expected, rtol=1e-8)
+
+
 def test_a_spline_that_ends_with_a_lags_values_names_the_cure():
     d = simulated()
     d.loc[399, "x"] = 9.0

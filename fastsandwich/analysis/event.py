@@ -23,6 +23,12 @@ class _Candidate(NamedTuple):
     path: Path
     indicator: Indicator
     leads: bool  # whether no other `i()` in those columns is more like time
+    has_groups: bool  # whether there is any other `i()` in them
+
+    @property
+    def is_multiplied(self) -> bool:
+        """Whether its `i()` is multiplied by anything, as by the treatment."""
+        return len(self.path.factors) > 1
 
 
 def _likeness_to_time(indicator: Indicator) -> tuple[bool, int, str]:
@@ -41,7 +47,8 @@ def _candidates(model: Model) -> list[_Candidate]:
             for origin in origins:
                 factors += own.spellings if origin.indicator is own else [origin.name]
             empty = Path(tuple(factors), own.spellings[0], own.levels, {})
-            candidate = _Candidate(empty, own, own is max(indicators, key=_likeness_to_time))
+            leads = own is max(indicators, key=_likeness_to_time)
+            candidate = _Candidate(empty, own, leads, has_groups=len(indicators) > 1)
             found.setdefault((own.factor, empty.factors), candidate).path.terms[own.position] = name
     return list(found.values())
 
@@ -49,14 +56,17 @@ def _candidates(model: Model) -> list[_Candidate]:
 def _time(candidates: Sequence[_Candidate]) -> str:
     """Return the variable that goes across the plot by default."""
     groups = {each.indicator.factor for each in candidates if not each.leads}
+    groups -= {each.indicator.factor for each in candidates if each.leads and each.is_multiplied}
     others = [each for each in candidates if each.indicator.factor not in groups]
     return max(others, key=lambda each: each.indicator.has_reference).path.variable
 
 
 def _along(variable: str, candidates: Sequence[_Candidate]) -> list[Path]:
     """Return a variable's paths: those of the treated, if it is multiplied by anything."""
-    paths = [each.path for each in candidates if each.path.variable == variable]
-    return [path for path in paths if len(path.factors) > 1] or paths
+    own = [each for each in candidates if each.path.variable == variable]
+    own = [each for each in own if each.is_multiplied] or own
+    # After i(year, treated), a product such as i(region):i(year) is a control.
+    return [each.path for each in own if each.has_groups == own[0].has_groups]
 
 
 def event_paths(model: Model, term: Any) -> list[Path]:

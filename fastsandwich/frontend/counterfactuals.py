@@ -15,14 +15,22 @@ from fastsandwich.frontend.frames import dtypes
 
 # In standard deviations. The shorter steps are for rows near a pole or a kink, as in log(x).
 _STEPS = 10.0 ** -np.arange(4, 24, 2)
+# The steps go on at least until they are this share of the distinct values' interquartile range.
+_WIDEST = 3e-4
 # A shorter step than this share of a value is mostly rounding.
 _SHORTEST = 1e-13
 # Where two steps agree this well, their extrapolation has about twice the digits.
 _SETTLED = 1e-6
-# A derivative of zero has no digits. Its steps must agree to this share of its column's mean.
+# A derivative of zero has no digits. Its steps must agree to this share of its column's usual.
 _NEGLIGIBLE = 1e-9
 # A change is no jump if halving its interval, up to so many times, leaves this share of it.
 _HALVINGS, _CONTINUOUS = 40, 0.03
+
+
+def _usual(derivatives: Matrix) -> Matrix:
+    """Return each column's median over its distinct sizes, which neither zeros nor a pole sway."""
+    sizes = np.nan_to_num(np.abs(derivatives), posinf=0.0)
+    return np.array([[np.median(np.unique(column))] for column in sizes])
 
 
 class Level(NamedTuple):
@@ -40,7 +48,6 @@ class Variable:
         self._users = rows.users_of(name)
         self._column = rows.column(name)
         self._used = self._column.iloc[rows.in_use].dropna()
-        self._is_lagged = any(map(rows.is_lagged, self._users))
 
     def _is_category_in(self, factor: Factor) -> bool:
         """Return whether the factor has a category for each of its values."""
@@ -139,7 +146,7 @@ class Variable:
             ) from error
 
     def derivative(self) -> Matrix:
-        """Return that of the regressors and the offset, each entry by the first step to suit."""
+        """Return that of the regressors and the offset, each entry by the longest step to suit."""
         x, spread = dtypes.numbers(self._column, repr(self.name)), float(np.std(self._used))
         for factor in self._users:
             if self._rows.is_lagged(factor):
@@ -149,19 +156,26 @@ class Variable:
                     f"{factor.label!r} changes with {self.name!r} in steps, so it has no slope. "
                     "Make that term a column, and ask for its effect."
                 )
-        found, usual = np.array(np.nan), None
+        # An outlier can make the first steps wider than the distance between most of the values.
+        usual_spread = float(np.ptp(np.quantile(self._used.unique().astype(float), [0.25, 0.75])))
+        found = usual = np.array(np.nan)
+        is_too_wide = True
         with np.errstate(all="ignore"):
             # A power of two is added to a value without rounding.
             for step in 2.0 ** np.round(np.log2(_STEPS * spread)):
                 inwards = 1.0 * (x - step < np.nanmin(x)) - (x + step > np.nanmax(x))
                 coarse, _ = self._difference(x, inwards, step)
                 fine, rounding = self._difference(x, inwards, step / 2)
-                if usual is None:
-                    usual = np.nan_to_num(np.abs(fine), posinf=0.0).mean(axis=1, keepdims=True)
+                if is_too_wide:
+                    usual = _usual(fine)
                 allowed = _SETTLED * np.abs(fine) + _NEGLIGIBLE * usual + 2 * rounding
+                if is_too_wide:
+                    # The wider steps may both have passed over a kink, and agreed.
+                    found = np.where(np.abs(fine - found) > 2 * allowed, np.nan, found)
                 settled = np.abs(fine - coarse) <= allowed
                 found = np.where(np.isnan(found) & settled, fine + (fine - coarse) / 3, found)
-                if np.isfinite(found).all():
+                is_too_wide = step > _WIDEST * usual_spread
+                if np.isfinite(found).all() and not is_too_wide:
                     return found
         raise FastSandwichError(
             f"A term is infinitely steep at values that {self.name!r} takes, so it has no slope. "

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from dask.dataframe.utils import UNKNOWN_CATEGORIES
 
-from fastsandwich.errors import FastSandwichError
+from fastsandwich.errors import FastSandwichError, listing
 from fastsandwich.frontend.design import NewRows
 from fastsandwich.frontend.formula.encode import Encoder, Levels
 from fastsandwich.frontend.formula.evaluate import Evaluator, Scope
@@ -55,8 +55,8 @@ def _merged(orders: Iterable[Order]) -> Order | None:
         return None
 
 
-def _in_fitted_order(column: pd.Series, name: str, orders: frozenset[Order]) -> pd.Series:
-    """Return the column in the one order that the partitions allow, or else check its own."""
+def _in_fitted_order(column: pd.Series, orders: frozenset[Order]) -> pd.Series | None:
+    """Return the column in the one order that the partitions allow, or in its own if they do."""
     merged = _merged(orders)
     neighbours = {pair for order in orders for pair in pairwise(order)}
     # Two neighbours that no partition has side by side could change places.
@@ -64,15 +64,14 @@ def _in_fitted_order(column: pd.Series, name: str, orders: frozenset[Order]) -> 
         categories = pd.Index(merged, tupleize_cols=False)
         return as_fitted(column, pd.CategoricalDtype(categories, ordered=True))
     own = _order_of(column)
-    # Without an order of their own, categories can be tested for equality and nothing else.
-    if isinstance(column.dtype, pd.CategoricalDtype) and (not own or _merged([*orders, own])):
-        return column
-    cure = "Give the column one pd.CategoricalDtype before the fit"
-    if merged:
-        cure += ", or give the new rows ordered categories that keep every partition's order"
-    raise FastSandwichError(
-        f"A term computes with {name!r}, whose ordered categories differ between partitions and "
-        f"determine no single order. {cure}."
+    return column if own and _merged([*orders, own]) else None
+
+
+def _no_single_order(names: list[str]) -> str:
+    return (
+        f"The ordered categories of {listing(names)} differ between partitions and determine no "
+        "single order. Give the column one pd.CategoricalDtype before the fit, or give the new "
+        "rows ordered categories that keep every partition's order."
     )
 
 
@@ -99,10 +98,20 @@ class NewRowsEncoder(Encoder):
     def __call__(self, new_data: Any) -> NewRows:
         table, factors = Table(new_data), [*self.formula.factors, *self.formula.offsets]
         columns = {name: table.column(name) for factor in factors for name in factor.columns}
-        for name in columns.keys() & self._types.keys():
-            if name in self._orders:
-                columns[name] = _in_fitted_order(columns[name], name, self._orders[name])
-            else:
+        unordered = []
+        for name in sorted(columns.keys() & self._types.keys()):
+            if name not in self._orders:
                 columns[name] = _retyped(columns[name], self._types[name])
+            elif (ordered := _in_fitted_order(columns[name], self._orders[name])) is not None:
+                columns[name] = ordered
+            else:
+                # These can be tested for equality, and a term that ranks them raises.
+                columns[name] = columns[name].astype("category").cat.as_unordered()
+                unordered.append(name)
         frame = pd.DataFrame({name: column.array for name, column in columns.items()}, table.index)
-        return self.new_rows(Scope(Table(frame), {}), table.index)
+        try:
+            return self.new_rows(Scope(Table(frame), {}), table.index)
+        except FastSandwichError as error:
+            if not unordered:
+                raise
+            raise FastSandwichError(f"{error} {_no_single_order(unordered)}") from error
