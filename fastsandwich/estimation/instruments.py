@@ -69,7 +69,9 @@ def _check_identified(roles: Roles, first: Sequence[Solution], moved: Matrix, to
     """
     for j, (name, stage) in enumerate(zip(roles.endogenous, first, strict=True)):
         own = math.sqrt(stage.rss + moved[:, j] @ moved[:, j])
-        whole = np.linalg.norm(stage.response * stage.weights.root)
+        scaled = stage.response * stage.weights.root
+        # Not `norm`: it would wake BLAS's threads, which then spin against ours for a while.
+        whole = math.sqrt(np.einsum("i,i->", scaled, scaled))
         if own <= tol * whole:
             others = "the absorbed effects or " if stage.effects else ""
             raise FastSandwichError(

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from fastsandwich import threads
 from fastsandwich.arrays import Mask, Matrix, Vector
 from fastsandwich.estimation.solution import Solution
 from fastsandwich.variance.sandwich import CANCELLED, Sandwich
@@ -179,7 +180,8 @@ class OneWay(Variance):
         return np.asarray(variances < CANCELLED * self.meat.trace())
 
     def _variances(self, unit: Matrix) -> Vector:
-        variances = np.vecdot(unit @ self.meat, unit)
+        with threads.serial_blas(unit.size * len(self.meat)):
+            variances = np.vecdot(unit @ self.meat, unit)
         if np.count_nonzero(small := self._cancelled(variances)):
             variances[small] = np.square(self._roots(unit[small])).sum(axis=1)
         if self.estimator.kind == "max":
