@@ -24,6 +24,8 @@ MOST_DIRECT_CLUSTERS = 2_000
 _BATCH_NUMBERS = 300_000
 # Making the rows of L costs about as much as this many contrasts' sums, so that many share it.
 _SHARING_ROWS = 4
+# ... and as much as this many where a run's rows are fetched from all over the memory.
+_SHARING_A_RUN = 16
 
 # A matrix, dense or sparse, for each pair of the parts of x.
 _Grams = dict[tuple[int, int], Any]
@@ -282,12 +284,11 @@ class ClusterSums:
         return threads.serial_blas(max(n_clusters, count) * self._width**2 + self.n_rows)
 
     def _batch_size(self) -> int:
-        n_runs = max(len(self.by_runs), 1)
-        numbers = (self.sandwich.clusters.count * self._width + self.n_rows) // n_runs
+        numbers = self.sandwich.clusters.count * self._width + self.n_rows
         if self.by_runs:
-            numbers += self._width**2
-        makes_rows = self.by_runs or (self.sandwich.projection.further and self.n_rows)
-        fewest = _SHARING_ROWS if makes_rows else 1
+            numbers = numbers // len(self.by_runs) + self._width**2
+            return max(_SHARING_A_RUN, _BATCH_NUMBERS // numbers)
+        fewest = _SHARING_ROWS if self.sandwich.projection.further and self.n_rows else 1
         return 1 if self._sparse else max(fewest, _BATCH_NUMBERS // numbers)
 
     def each(self, loadings: Matrix) -> Traces:
