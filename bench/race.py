@@ -43,7 +43,8 @@ class Peer(NamedTuple):
 
 def _race(case, rivals, work):
     data = case.data()
-    before, result = timed(our_work := work(case, data))
+    our_work = work(case, data)
+    before, result = timed(our_work)
     raced, finished, stopped, remarks = [], [], [], []
     for peer in rivals:
         try:

@@ -76,6 +76,13 @@ def sort_rows(codes: Codes, n_groups: int, first: int = 0) -> Sorted:
     return Sorted(order, starts[:-1])
 
 
+def ranks_of(order: Codes) -> Codes:
+    """Return where each number stands in `order`."""
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    return ranks
+
+
 def runs(rows: Sorted, length: int) -> list[Run]:
     """Cut the sorted groups into runs of about `length` rows, or of one group that has more."""
     order, starts = rows

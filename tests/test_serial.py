@@ -15,6 +15,7 @@ from scipy import signal, stats
 from test_r_agreement import REFERENCE, load
 
 import fastsandwich as fs
+from fastsandwich import limits
 from fastsandwich.cli import main
 from fastsandwich.variance import clusters, rows
 
@@ -238,6 +239,15 @@ def test_very_large_factors_hide_no_term_that_rests_on_one(right, vcov, pattern,
     if seed == 2:
         routes.force("Lanczos, conjugate gradients", monkeypatch)
     assert resting_terms(f"y ~ {right}", d, **options) == expected
+
+
+def test_just_the_missing_periods_count_towards_the_limit(monkeypatch):
+    d = simulated(3, 1, share=1)
+    monkeypatch.setattr(limits.WORKING_NUMBERS, "most", len(d))
+    assert fs.fit("y ~ x", d, vcov="EWC", time="t").se.notna().all()
+    d.loc[d.t.idxmax(), "t"] += len(d)
+    with pytest.raises(fs.FastSandwichError, match="periods without a row"):
+        fs.fit("y ~ x", d, vcov="EWC", time="t")
 
 
 def test_ewc_warns_of_a_long_gap():

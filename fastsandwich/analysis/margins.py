@@ -17,6 +17,7 @@ from fastsandwich.frontend.fitted_rows import FittedRows
 from fastsandwich.groups import Groups
 from fastsandwich.model import Model
 from fastsandwich.report.footnote import FootnotedTable
+from fastsandwich.variance.clusters.adjusted_rows import cluster_scores
 
 # A sum that cancels to this share of its terms is zero: a numerical derivative has eight digits.
 _CANCELLED = 1e-7
@@ -77,9 +78,8 @@ class _Means:
 
     def of(self, columns: Matrix, factor: Vector | float = 1.0) -> Matrix:
         """Return each group's mean of each column times the factor, shape (groups, columns)."""
-        w = self._w * factor
-        sums = [self._groups.total(np.ascontiguousarray(column), w)[1:] for column in columns]
-        return np.transpose(np.array(sums) / self._totals)
+        sums = cluster_scores(np.ascontiguousarray(columns), self._w * factor, self._groups)
+        return np.transpose(sums[:, 1:] / self._totals)
 
 
 def _on_kept(model: Model, rows: FittedRows, weights: Matrix) -> Matrix:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastsandwich import limits, threads
-from fastsandwich.arrays import Codes, Matrix, Vector
+from fastsandwich.arrays import Codes, Mask, Matrix, Vector
 from fastsandwich.distribution.cluster_terms import ClusterTerms, Parts, pair_count
 from fastsandwich.distribution.error_models import ErrorModel
 from fastsandwich.distribution.traces import HTZ_CURE, Traces, cancels, find_heavy
@@ -149,39 +149,51 @@ def _pairs_by_grams(terms: ClusterTerms, xy: Matrix) -> Vector:
     )
 
 
+class _Each(NamedTuple):
+    """The sums of contrasts that are each a set of their own."""
+
+    traces: Traces
+    cancelled: Mask  # the contrasts whose sums have lost too many digits
+
+
 @dataclass(frozen=True)
 class _Totals:
-    """What some clusters add to the sums of contrasts that are each a set of their own."""
+    """What a run of clusters adds to those sums."""
 
     trace: Vector
     squares: Vector  # of T's diagonal
     sizes: Vector  # the squares of what cancels in it
-    variance: Vector  # Var V, but for what `_all_pairs` makes of the Grams
-    grams: _Grams  # none if `variance` is complete
+    with_itself: Vector  # Σ (x_s'y_s)², which the Grams count but tr T² has in `squares`
+    grams: _Grams
     partners: list[int]
+
+    @classmethod
+    def of(cls, terms: ClusterTerms) -> "_Totals":
+        diagonal = _diagonal(terms)
+        entries = diagonal.entries[..., 0, 0]
+        return cls(
+            trace=entries.sum(axis=1),
+            squares=_squares(entries),
+            sizes=_squares(diagonal.sizes),
+            with_itself=_squares(diagonal.xy[..., 0, 0]),
+            grams=_grams(terms, 0, 0),
+            partners=terms.partners,
+        )
 
     def __add__(self, other: "_Totals") -> "_Totals":
         return _Totals(
             self.trace + other.trace,
             self.squares + other.squares,
             self.sizes + other.sizes,
-            self.variance + other.variance,
+            self.with_itself + other.with_itself,
             {place: gram + other.grams[place] for place, gram in self.grams.items()},
             self.partners,
         )
 
-
-def _totals(terms: ClusterTerms, of_all: bool) -> _Totals:
-    """Return the totals of all the clusters, or of some, whose pairs with the rest need Grams."""
-    diagonal = _diagonal(terms)
-    entries = diagonal.entries[..., 0, 0]
-    squares = _squares(entries)
-    if of_all:
-        variance, grams = _variances(terms, diagonal), {}
-    else:
-        variance, grams = 2 * (squares - _squares(diagonal.xy[..., 0, 0])), _grams(terms, 0, 0)
-    sizes = _squares(diagonal.sizes)
-    return _Totals(entries.sum(axis=1), squares, sizes, variance, grams, terms.partners)
+    def finish(self) -> _Each:
+        """Return the sums, once every run has been added."""
+        pairs = _all_pairs(self.grams, self.partners) / 2 - self.with_itself
+        return _Each(Traces(self.trace, self.squares + pairs), cancels(self.sizes, self.squares))
 
 
 def _variances(terms: ClusterTerms, diagonal: _Diagonal) -> Vector:
@@ -190,6 +202,14 @@ def _variances(terms: ClusterTerms, diagonal: _Diagonal) -> Vector:
     if terms.alpha.shape[1] <= min(n_columns, MOST_DIRECT_CLUSTERS):
         return _pairs_with_itself(diagonal.entries) + _pairs_directly(terms)
     return _pairs_with_itself(diagonal.entries) + _pairs_by_grams(terms, diagonal.xy)
+
+
+def _each_at_once(terms: ClusterTerms) -> _Each:
+    """Return the sums from the terms of all the clusters."""
+    diagonal = _diagonal(terms)
+    entries = diagonal.entries[..., 0, 0]
+    traces = Traces(entries.sum(axis=1), _variances(terms, diagonal) / 2)
+    return _Each(traces, cancels(_squares(diagonal.sizes), _squares(entries)))
 
 
 def _without(terms: ClusterTerms, heavy: Codes) -> ClusterTerms:
@@ -265,16 +285,17 @@ class ClusterSums:
         return mean + diagonal.entries[0].sum(axis=0), variance
 
     def _each_of_batch(self, loadings: Matrix) -> Matrix:
+        sets = loadings[:, None]
+
         def of_run(make_terms: Callable[[Matrix], ClusterTerms]) -> _Totals:
-            return _totals(make_terms(loadings[:, None]), of_all=False)
+            return _Totals.of(make_terms(sets))
 
         if self.by_runs:
-            totals = threads.total(of_run, self.by_runs, "runs of clusters")
+            each = threads.total(of_run, self.by_runs, "runs of clusters").finish()
         else:
-            totals = _totals(self.make_terms(loadings[:, None]), of_all=True)
-        variance = totals.variance + _all_pairs(totals.grams, totals.partners)
-        traces = np.array([totals.trace, variance / 2])
-        for c in np.flatnonzero(cancels(totals.sizes, totals.squares)):
+            each = _each_at_once(self.make_terms(sets))
+        traces = np.array(each.traces)
+        for c in np.flatnonzero(each.cancelled):
             mean, variance = self._moments(loadings[c : c + 1])
             traces[:, c] = mean.item(), variance / 2
         return traces

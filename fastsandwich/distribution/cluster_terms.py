@@ -81,7 +81,8 @@ def _sums_of_piece(
     covariance: ResidualCovariance, loadings: Matrix, piece: Piece
 ) -> tuple[Matrix, Matrix]:
     """Return L_s'a_s and α_s for the clusters of one run."""
-    (sets, q, k), rows, clusters = loadings.shape, piece.run.rows, Segments(piece.run.starts)
+    sets, q, k = loadings.shape
+    rows, clusters = piece.run.rows, Segments(piece.run.starts)
     a = piece.combined(loadings.reshape(-1, k))
     links = clusters.products(a, covariance.at(rows).dense).swapaxes(0, 1)
     variance = covariance.variance[rows] if covariance.heteroskedastic else np.ones(len(rows))

@@ -146,8 +146,8 @@ class Variable:
             ) from error
 
     def derivative(self) -> Matrix:
-        """Return that of the regressors and the offset, each entry by the longest step to suit."""
-        x, spread = dtypes.numbers(self._column, repr(self.name)), float(np.std(self._used))
+        """Return that of the regressors and the offset, or raise if a term has none."""
+        x = dtypes.numbers(self._column, repr(self.name))
         for factor in self._users:
             if self._rows.is_lagged(factor):
                 self._require_defined(factor, x)
@@ -156,14 +156,23 @@ class Variable:
                     f"{factor.label!r} changes with {self.name!r} in steps, so it has no slope. "
                     "Make that term a column, and ask for its effect."
                 )
+        return self._by_shorter_steps(x)
+
+    def _by_shorter_steps(self, x: Vector) -> Matrix:
+        """Return the derivative, each entry by the longest step to suit."""
+        spread = float(np.std(self._used))
         # An outlier can make the first steps wider than the distance between most of the values.
-        usual_spread = float(np.ptp(np.quantile(self._used.unique().astype(float), [0.25, 0.75])))
+        lower, upper = np.quantile(self._used.unique().astype(float), [0.25, 0.75])
+        widest = _WIDEST * (upper - lower)
+        least, most = np.nanmin(x), np.nanmax(x)
         found = usual = np.array(np.nan)
         is_too_wide = True
         with np.errstate(all="ignore"):
             # A power of two is added to a value without rounding.
             for step in 2.0 ** np.round(np.log2(_STEPS * spread)):
-                inwards = 1.0 * (x - step < np.nanmin(x)) - (x + step > np.nanmax(x))
+                upwards = np.where(x - step < least, 1.0, 0.0)
+                downwards = np.where(x + step > most, 1.0, 0.0)
+                inwards = upwards - downwards
                 coarse, _ = self._difference(x, inwards, step)
                 fine, rounding = self._difference(x, inwards, step / 2)
                 if is_too_wide:
@@ -174,7 +183,7 @@ class Variable:
                     found = np.where(np.abs(fine - found) > 2 * allowed, np.nan, found)
                 settled = np.abs(fine - coarse) <= allowed
                 found = np.where(np.isnan(found) & settled, fine + (fine - coarse) / 3, found)
-                is_too_wide = step > _WIDEST * usual_spread
+                is_too_wide = step > widest
                 if np.isfinite(found).all() and not is_too_wide:
                     return found
         raise FastSandwichError(

@@ -20,7 +20,7 @@ from fastsandwich.frontend.formula.rewrite import Factor
 from fastsandwich.groups import Groups, intersect
 from fastsandwich.model import groups_of, on_compressed
 from fastsandwich.partitioned.levels import Seen, add_seen, mixed_types, positions, unite
-from fastsandwich.partitioned.new_rows import Orders, add_orders
+from fastsandwich.partitioned.orders import Orders, add_orders
 from fastsandwich.partitioned.passes import merged, slices
 from fastsandwich.partitioned.recipe import Part, Reading, Recipe
 

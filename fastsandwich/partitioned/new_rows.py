@@ -1,78 +1,19 @@
 """Encode new rows for the fit of a Dask frame, whose terms are known to work row by row."""
 
-from collections.abc import Iterable, Mapping
-from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 from dask.dataframe.utils import UNKNOWN_CATEGORIES
 
-from fastsandwich.errors import FastSandwichError, listing
+from fastsandwich.errors import FastSandwichError
 from fastsandwich.frontend.design import NewRows
 from fastsandwich.frontend.formula.encode import Encoder, Levels
 from fastsandwich.frontend.formula.evaluate import Evaluator, Scope
 from fastsandwich.frontend.formula.syntax import Formula
-from fastsandwich.frontend.frames import dtypes
 from fastsandwich.frontend.frames.retype import as_fitted
 from fastsandwich.frontend.frames.table import Table
-
-# A column's categories, from the lowest up.
-Order = tuple[Any, ...]
-# The orders that the partitions give each ordered categorical column: Dask may not know them.
-Orders = dict[str, frozenset[Order]]
-
-
-def _order_of(column: pd.Series) -> Order | None:
-    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    return tuple(column.cat.categories) if is_ordered else None
-
-
-def orders_in(table: Table, names: Iterable[str]) -> Orders:
-    """Return the orders of those of these columns that have one, and are not all missing."""
-    columns = {name: dtypes.plain(table.column(name)) for name in names}
-    return {
-        name: frozenset([order])
-        for name, column in columns.items()
-        if (order := _order_of(column)) and column.count()
-    }
-
-
-def add_orders(first: Orders, second: Orders) -> Orders:
-    """Return the orders of two sets of partitions."""
-    return first | second | {name: first[name] | second[name] for name in first.keys() & second}
-
-
-def _merged(orders: Iterable[Order]) -> Order | None:
-    """Return an order of all the categories that keeps each of these, or None if they conflict."""
-    sorter: TopologicalSorter[Any] = TopologicalSorter()
-    for order in orders:
-        for position, category in enumerate(order):
-            sorter.add(category, *order[max(position - 1, 0) : position])
-    try:
-        return tuple(sorter.static_order())
-    except CycleError:
-        return None
-
-
-def _in_fitted_order(column: pd.Series, orders: frozenset[Order]) -> pd.Series | None:
-    """Return the column in the one order that the partitions allow, or in its own if they do."""
-    merged = _merged(orders)
-    neighbours = {pair for order in orders for pair in pairwise(order)}
-    # Two neighbours that no partition has side by side could change places.
-    if merged and neighbours.issuperset(pairwise(merged)):
-        categories = pd.Index(merged, tupleize_cols=False)
-        return as_fitted(column, pd.CategoricalDtype(categories, ordered=True))
-    own = _order_of(column)
-    return column if own and _merged([*orders, own]) else None
-
-
-def _no_single_order(names: list[str]) -> str:
-    return (
-        f"The ordered categories of {listing(names)} differ between partitions and determine no "
-        "single order. Give the column one pd.CategoricalDtype before the fit, or give the new "
-        "rows ordered categories that keep every partition's order."
-    )
+from fastsandwich.partitioned.orders import Orders, in_fitted_order, no_single_order
 
 
 def _retyped(column: pd.Series, fitted: Any) -> pd.Series:
@@ -102,7 +43,7 @@ class NewRowsEncoder(Encoder):
         for name in sorted(columns.keys() & self._types.keys()):
             if name not in self._orders:
                 columns[name] = _retyped(columns[name], self._types[name])
-            elif (ordered := _in_fitted_order(columns[name], self._orders[name])) is not None:
+            elif (ordered := in_fitted_order(columns[name], self._orders[name])) is not None:
                 columns[name] = ordered
             else:
                 # These can be tested for equality, and a term that ranks them raises.
@@ -114,4 +55,4 @@ class NewRowsEncoder(Encoder):
         except FastSandwichError as error:
             if not unordered:
                 raise
-            raise FastSandwichError(f"{error} {_no_single_order(unordered)}") from error
+            raise FastSandwichError(f"{error} {no_single_order(unordered)}") from error

@@ -36,7 +36,8 @@ from fastsandwich.partitioned.arguments import (
     keys_of,
 )
 from fastsandwich.partitioned.levels import Seen, positions
-from fastsandwich.partitioned.new_rows import NewRowsEncoder, Orders, orders_in
+from fastsandwich.partitioned.new_rows import NewRowsEncoder
+from fastsandwich.partitioned.orders import Orders, orders_in
 from fastsandwich.partitioned.terms import require_by_row
 
 # A slice's design, with its working copies, is about this many numbers.

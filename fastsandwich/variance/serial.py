@@ -74,7 +74,7 @@ def make_calendar(times: Codes, distances: Codes, units: Codes | None) -> Calend
 
 
 def _check_line(length: float, solution: Solution) -> None:
-    """Raise if the periods without a row make the scores too large. The rows' own fit already."""
+    """Raise if the periods without a row would make the scores too large to hold."""
     k, n = solution.q.shape
     limits.WORKING_NUMBERS.check(
         # A transform holds some four copies.

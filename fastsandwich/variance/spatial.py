@@ -11,7 +11,7 @@ import numpy as np
 from fastsandwich import limits, threads
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.estimation.solution import Solution
-from fastsandwich.groups import Groups
+from fastsandwich.groups import Groups, ranks_of
 from fastsandwich.kernels.spatial import Points, add_neighbours
 from fastsandwich.variance.clusters.adjusted_rows import cluster_scores
 from fastsandwich.variance.covariance import OwnDof
@@ -68,15 +68,12 @@ def _meat(solution: Solution, places: Places, reach: float) -> Matrix:
     height = max(reach + _MARGIN, _LOWEST_BAND)
     bands = np.floor(places.latitude / height)
     order = np.argsort(bands * _BAND_KEYS + places.longitude)
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order))
     latitude, longitude = places.latitude[order], places.longitude[order]
     halves = np.radians(latitude) / 2
     points = Points(latitude, longitude, np.cos(halves), np.sin(halves))
     starts, stops = _windows(bands[order], longitude, height, reach)
-    by_place = cluster_scores(
-        solution.q, solution.residuals, Groups(ranks[places.rows.codes], len(order))
-    )
+    in_order = Groups(ranks_of(order)[places.rows.codes], len(order))
+    by_place = cluster_scores(solution.q, solution.residuals, in_order)
     scores = np.ascontiguousarray(by_place.T)
 
     pairs = np.cumsum((stops - starts).sum(axis=0) + 1)

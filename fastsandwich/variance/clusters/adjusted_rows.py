@@ -116,7 +116,9 @@ class RowAdjustment:
 
     def scores(self, residuals: Vector) -> Matrix:
         """Return a_s'û_s for each regressor's loading, shape (k, G)."""
-        scores = np.empty((len(self.lost), self.pieces[-1].run.groups.stop))
+        last = self.pieces[-1]
+        k, n_clusters = len(last.vectors), last.run.groups.stop
+        scores = np.empty((k, n_clusters))
 
         def of_piece(piece: Piece) -> None:
             run, vectors = piece

@@ -9,7 +9,7 @@ from fastsandwich import limits
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.estimation.effects.factor import Factor
 from fastsandwich.estimation.projection import Nested
-from fastsandwich.groups import Groups, Run, Sorted, sort_rows
+from fastsandwich.groups import Groups, Run, Sorted, ranks_of, sort_rows
 from fastsandwich.kernels.blocks import Blocks, add_magnitudes, add_thin
 from fastsandwich.kernels.dense import Thin
 from fastsandwich.kernels.levels import orthonormalise
@@ -23,9 +23,7 @@ _REDUNDANT = 1e-9
 def _slots(nested: Nested, n_clusters: int) -> Codes:
     """Return each level's number among the levels of its own cluster."""
     order, starts = sort_rows(nested.homes, n_clusters)
-    slots = np.empty_like(order)
-    slots[order] = np.arange(len(order)) - starts[nested.homes[order]]
-    return slots
+    return np.asarray(ranks_of(order) - starts[nested.homes])
 
 
 def _sweep(levelwise: Matrix, cell_starts: Codes, dense: Matrix) -> None:

@@ -15,7 +15,7 @@ from fastsandwich import threads
 from fastsandwich.arrays import Codes, Matrix, Vector
 from fastsandwich.estimation.effects.factor import Term
 from fastsandwich.estimation.projection import Projection
-from fastsandwich.groups import Groups, Run, Sorted, block_rows, run_rows, runs, sort_rows
+from fastsandwich.groups import Groups, Run, Sorted, block_rows, ranks_of, run_rows, runs, sort_rows
 from fastsandwich.kernels.blocks import Blocks, apply_by_lanczos
 from fastsandwich.kernels.clusters import mirror_each
 from fastsandwich.kernels.dense import Thin
@@ -50,37 +50,39 @@ class _Solved(NamedTuple):
 
 def _read_run(projection: Projection, w: Vector, run: Run, homes: Codes) -> _Reduced:
     """Return the rows of some levels, whose clusters are numbered from zero in `homes`."""
-    (term,), width = projection.nested[0].factor.terms, 2 * projection.width
-    v, weights, (means, lengths) = term.at(run.rows), w[run.rows], np.empty((2, len(homes)))
+    (term,) = projection.nested[0].factor.terms
+    v, weights = term.at(run.rows), w[run.rows]
+    means, lengths = np.empty((2, len(homes)))
     turn_to_spread(v, weights, run.starts, means, lengths)
-    y, gamma = np.zeros((len(homes), width)), np.zeros((homes.max() + 1, width, width))
+    width = 2 * projection.width
+    y = np.zeros((len(homes), width))
+    gamma = np.zeros((homes.max() + 1, width, width))
     add_level_products(projection.at(run.rows), v, weights, run.starts, homes, y, gamma)
     return _Reduced(y, means, lengths, gamma)
 
 
-def _ranks(order: Codes) -> Codes:
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order))
-    return ranks
-
-
 def _read_levels(projection: Projection, n_clusters: int, w: Vector, places: Codes) -> _Reduced:
     """Return the reduced rows, with each level's in its place and the others still zero."""
-    (factor, homes), width = projection.nested[0], 2 * projection.width
+    factor, homes = projection.nested[0]
+    width = 2 * projection.width
     n_reduced = len(homes) + n_clusters * width
-    y, (means, lengths) = np.zeros((n_reduced, width)), np.zeros((2, n_reduced))
-    keys = np.arange(len(homes)) // (LEVELS_TOGETHER * n_clusters) * n_clusters + homes
+    y = np.zeros((n_reduced, width))
+    means, lengths = np.zeros((2, n_reduced))
+    stretches = np.arange(len(homes)) // (LEVELS_TOGETHER * n_clusters)
+    keys = stretches * n_clusters + homes
     order = sort_rows(keys, int(keys.max()) + 1).order
-    by_level = sort_rows(_ranks(order)[factor.levels.codes], len(homes))
+    by_level = sort_rows(ranks_of(order)[factor.levels.codes], len(homes))
 
     def read(run: Run) -> tuple[Codes, Matrix]:
         levels = order[run.groups]
         clusters, own_homes = np.unique(homes[levels], return_inverse=True)
-        part, rows = _read_run(projection, w, run, own_homes), places[levels]
+        part = _read_run(projection, w, run, own_homes)
+        rows = places[levels]
         y[rows], means[rows], lengths[rows] = part.y, part.means, part.lengths
         return clusters, part.gamma
 
-    gamma, parts = np.zeros((n_clusters, width, width)), runs(by_level, run_rows(width, len(w)))
+    gamma = np.zeros((n_clusters, width, width))
+    parts = runs(by_level, run_rows(width, len(w)))
     for clusters, part in threads.in_rounds(read, parts, "runs of levels"):
         gamma[clusters] += part
     mirror_each(gamma)
@@ -98,7 +100,9 @@ def _roots(left: Matrix, whole: Matrix) -> Matrix:
 def _completed(reduced: _Reduced, clusters: Segments, excess: Vector) -> Matrix:
     """Return Y net of the null space, as columns. Its last rows get what the levels leave of it."""
     y, width = np.ascontiguousarray(reduced.y.T), reduced.y.shape[1]
-    left, second = reduced.gamma - clusters.grams(y), slice(width // 2, width)
+    left = reduced.gamma - clusters.grams(y)
+    # Y₁ has no part along the null space, and that of Y₂ follows from the levels' rows.
+    second = slice(width // 2, width)
     left[:, second, second] -= clusters.grams(y[second] * np.sqrt(excess))
     last_rows = clusters.starts[1:, None] + np.arange(-width, 0)
     y[:, last_rows] = _roots(left, reduced.gamma).transpose(2, 0, 1)
@@ -109,17 +113,26 @@ def _solve(reduced: _Reduced, clusters: Segments, uwu: Matrix, k: int) -> _Solve
     """Return the coefficients of some clusters, or None if one's block is too near to singular."""
     excess = reduced.means * reduced.lengths**2
     y = _completed(reduced, clusters, excess)
-    (first, second), diagonal = np.split(y, 2), 1 + excess
+    first, second = np.split(y, 2)
+    diagonal = 1 + excess
     linking = np.vstack([first, second * diagonal - uwu / 2 @ first])
     # In these coordinates a block is just D − L J L', with no scale, cell or null space.
-    no_columns, each, ones = y[:0], np.arange(clusters.count + 1), np.ones(len(excess))
-    nothing, thin = Thin(no_columns, no_columns, False), Thin(linking, no_columns, True)
-    blocks = Blocks(each, clusters.starts, ones, diagonal, thin, nothing, nothing)
+    no_columns = y[:0]
+    nothing = Thin(no_columns, no_columns, False)
+    blocks = Blocks(
+        first_cells=np.arange(clusters.count + 1),
+        cell_starts=clusters.starts,
+        unscale=np.ones(len(diagonal)),
+        variance=diagonal,
+        linking=Thin(linking, no_columns, True),
+        nested=nothing,
+        null=nothing,
+    )
 
     t, done = second[:k].copy(), np.zeros(clusters.count, dtype=bool)
-    least = CANCELLED * magnitudes(blocks)
+    every, least = np.arange(clusters.count), CANCELLED * magnitudes(blocks)
     apply_by_lanczos(
-        blocks, each[:-1], 0.5, least, t, done, weak.MOST_STEPS, careful=False, divided=True
+        blocks, every, 0.5, least, t, done, weak.MOST_STEPS, careful=False, divided=True
     )
     if not done.all():
         return None
@@ -177,7 +190,7 @@ def level_adjustment(projection: Projection, clusters: Groups, w: Vector) -> Lev
     """Return the adjustment, or None if a block's small eigenvalues need the rows' digits."""
     homes, width = projection.nested[0].homes, 2 * projection.width
     by_cluster = sort_rows(homes, clusters.count)
-    places = _ranks(by_cluster.order) + width * homes
+    places = ranks_of(by_cluster.order) + width * homes
     starts = by_cluster.starts + width * np.arange(clusters.count + 1)
 
     def solve(run: Run) -> _Solved | None:

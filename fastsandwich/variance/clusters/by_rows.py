@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -86,10 +87,14 @@ class _Adjuster:
     power: float
     right: Matrix
 
+    @cached_property
+    def _root(self) -> Vector:
+        """W^(½) on all the rows."""
+        return np.broadcast_to(np.sqrt(self.assembler.covariance.variance), self.right.shape[1])
+
     def _adjust_weak(self, rows: Codes, least: float, vectors: Matrix) -> Matrix:
         block = self.assembler.assemble(Run(slice(1), rows, np.array([0, len(rows)])))
-        root = np.broadcast_to(np.sqrt(self.assembler.covariance.variance), self.right.shape[1])
-        cluster = weak.WeakCluster(block, rows, self.residualise, root)
+        cluster = weak.WeakCluster(block, rows, self.residualise, self._root)
         adjusted, singular = cluster.adjust(self.power, least, vectors)
         left_out = vectors @ singular.T
         vectors[:] = adjusted
